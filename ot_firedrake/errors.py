@@ -1,0 +1,13 @@
+"""The errors and warnings that the package raises on purpose."""
+
+
+class InputError(ValueError):
+    """Bad images or options. The message is one line that names the cause."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve stopped before it met its tolerance; the result holds the best iterate."""
+
+
+class FoldWarning(UserWarning):
+    """The flow map is not one-to-one: its Jacobian determinant is not positive everywhere."""
