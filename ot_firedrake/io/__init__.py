@@ -1,0 +1,25 @@
+"""Images in; results, flow files and pictures out. Nothing here needs Firedrake."""
+
+from ot_firedrake.io.atomic import atomic_write
+from ot_firedrake.io.flow import flow_colours, read_flo, write_flo
+from ot_firedrake.io.frames import Frames, peek_shape, read_frames, read_mask
+from ot_firedrake.io.images import read_image, warp_file, write_image
+from ot_firedrake.io.resampling import resample, resampled_shape
+from ot_firedrake.io.store import check_output
+
+__all__ = [
+    "Frames",
+    "atomic_write",
+    "check_output",
+    "flow_colours",
+    "peek_shape",
+    "read_flo",
+    "read_frames",
+    "read_image",
+    "read_mask",
+    "resample",
+    "resampled_shape",
+    "warp_file",
+    "write_flo",
+    "write_image",
+]
