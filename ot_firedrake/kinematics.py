@@ -75,6 +75,7 @@ def carry(
     Returns
     -------
     (N + 1, H, W) or (N + 1, H, W, C) array
+        In float32 above two megapixels, and above a quarter of one unless the image is float64.
     """
     frames = carry_each(image, velocity, periodic, conserve=conserve, order=order, stride=stride)
     first = next(frames)
@@ -153,7 +154,8 @@ class _Lattice:
         self.pixels = velocity.shape[1:3]
         self.shape = tuple(min(side, max(3, ceil(side / stride))) for side in self.pixels)
         large = self.pixels[0] * self.pixels[1] > SINGLE_PRECISION_PIXELS
-        self.real, self.complex = (np.float32, np.complex64) if large else (np.float64, np.complex128)
+        self.real: type = np.float32 if large else np.float64
+        self.complex: type = np.complex64 if large else np.complex128
         # An open lattice keeps the first and the last pixel; a periodic one keeps the period.
         ends = 0 if periodic else 1
         self.spacing = [(side - ends) / (points - ends) for side, points in zip(self.pixels, self.shape, strict=True)]

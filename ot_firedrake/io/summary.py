@@ -137,10 +137,10 @@ def _colour_bar(axes: Axes, image: Any) -> Any:
 
 
 def _arrows(axes: Axes, points: np.ndarray, vectors: np.ndarray, spacing: float, colour: str) -> None:
-    """Draw arrows, the longest as long as the spacing between them."""
+    """Draw arrows, the longest a little shorter than the spacing between them."""
     if longest := _longest(vectors):
         x, y, u, v = *points.reshape(-1, 2).T, *vectors.reshape(-1, 2).T
-        axes.quiver(x, y, u, v, angles="xy", scale_units="xy", scale=longest / spacing, color=colour, width=0.004)
+        axes.quiver(x, y, u, v, angles="xy", scale_units="xy", scale=1.2 * longest / spacing, color=colour, width=0.004)
 
 
 def _draw_flow(axes: Axes, result: "Result") -> None:
@@ -178,7 +178,7 @@ def _draw_superpixels(axes: Axes, result: "Result", labels: np.ndarray, first: n
     if result.centres is not None and len(result.centres):
         column, row = np.rint(result.centres).astype(int).clip(0, (width - 1, height - 1)).T
         spacing = (height * width / len(result.centres)) ** 0.5
-        _arrows(axes, result.centres, result.velocity[:, row, column].mean(axis=0), 1.5 * spacing, "red")
+        _arrows(axes, result.centres, result.velocity[:, row, column].mean(axis=0), 1.3 * spacing, "red")
 
 
 def _draw_misfit(axes: Axes, result: "Result") -> None:

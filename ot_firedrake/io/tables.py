@@ -42,6 +42,8 @@ def read_table(data: bytes, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
                 f"{name} has {len(row.cells)} values on line {row.line} but {width} on line {rows[0].line}; "
                 "every row needs one number for each pixel"
             )
+    if delimiter and header is not None and len(header) > width > 2 and all(header):
+        raise InputError(f"{name} names {len(header)} columns but has values in {width}; fill or delete the others")
     if header is not None and len(header) not in (width, width - 1):
         header = None  # a title
 
