@@ -57,8 +57,8 @@ def write_gif(file: Path | IO[bytes], result: "Result", longest: int = 720) -> N
     frames = frames.repeat(zoom, axis=1).repeat(zoom, axis=2)
     images = [Image.fromarray(frame) for frame in frames]
     if frames.ndim == 4:  # one palette for all frames, or flat regions would flicker
-        sample = np.concatenate(frames[[0, len(frames) // 2, -1], ::2, ::2])
-        palette = Image.fromarray(sample).quantize(256)
+        sample = np.concatenate(frames[np.linspace(0, len(frames) - 1, 9).astype(int), ::4, ::4])
+        palette = Image.fromarray(sample).quantize(256, Image.Quantize.MAXCOVERAGE)  # keeps small vivid regions
         images = [image.quantize(palette=palette) for image in images]
     between = max(20, _MORPH_MILLISECONDS // len(images))
     durations = [_PAUSE_MILLISECONDS, *[between] * (len(images) - 2), _PAUSE_MILLISECONDS]
