@@ -1,3 +1,76 @@
-"""Image morphing and optical flow by PDE-constrained optimal transport, on Firedrake and PETSc."""
+"""Image morphing and optical flow by PDE-constrained optimal transport, on Firedrake and PETSc.
+
+Names are imported on first use, so that opening a stored result needs no Firedrake.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ot_firedrake.errors import ConvergenceWarning, FoldWarning, InputError
+
+if TYPE_CHECKING:
+    from ot_firedrake import forms, reference
+    from ot_firedrake.api import flow, morph
+    from ot_firedrake.preconditioners.base import Preconditioner
+    from ot_firedrake.preconditioners.direct import Direct
+    from ot_firedrake.preconditioners.final_time import FinalTime
+    from ot_firedrake.preconditioners.p1 import P1
+    from ot_firedrake.preconditioners.p2 import P2
+    from ot_firedrake.problem import TransportProblem
+    from ot_firedrake.result import Result, load
+    from ot_firedrake.solvers.solver import TransportSolver
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "P1",
+    "P2",
+    "ConvergenceWarning",
+    "Direct",
+    "FinalTime",
+    "FoldWarning",
+    "InputError",
+    "Preconditioner",
+    "Result",
+    "TransportProblem",
+    "TransportSolver",
+    "flow",
+    "forms",
+    "load",
+    "morph",
+    "reference",
+]
+
+_PLAIN = {
+    "morph": "api",
+    "flow": "api",
+    "load": "result",
+    "Result": "result",
+    "TransportProblem": "problem",
+    "reference": "reference",
+}
+_ON_FIREDRAKE = {
+    "TransportSolver": "solvers.solver",
+    "Preconditioner": "preconditioners.base",
+    "P1": "preconditioners.p1",
+    "P2": "preconditioners.p2",
+    "FinalTime": "preconditioners.final_time",
+    "Direct": "preconditioners.direct",
+    "forms": "forms",
+}
+
+
+def __getattr__(name: str) -> Any:
+    home = _PLAIN.get(name) or _ON_FIREDRAKE.get(name)
+    if home is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in _ON_FIREDRAKE:
+        from ot_firedrake.environment import require_firedrake
+
+        require_firedrake()
+    module = importlib.import_module(f"{__name__}.{home}")
+    return module if home == name else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

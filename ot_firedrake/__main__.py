@@ -1,0 +1,7 @@
+"""``python -m ot_firedrake``."""
+
+import sys
+
+from ot_firedrake.cli import main
+
+sys.exit(main())

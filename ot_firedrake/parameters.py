@@ -1,0 +1,92 @@
+"""The numbers and choices that define what is minimised: plain, validated data."""
+
+import math
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any, Literal, get_args, get_origin
+
+from ot_firedrake.errors import InputError
+
+Model = Literal["continuity", "advection"]
+Scheme = Literal["midpoint", "lax-friedrichs"]
+Boundary = Literal["open", "periodic", "dirichlet"]
+Regulariser = Literal["h1", "l2"]
+Tracking = Literal["frames", "blend"]
+Space = Literal["grid", "rbf"]
+Kernel = Literal["gaussian", "wendland"]
+
+H1_SHIFT = 1e-2
+"""Multiple of the mass matrix in the h1 regulariser. It removes the constants from the null space, and is a thousandth
+of the smallest non-zero eigenvalue of the Laplacian on the unit square."""
+
+
+def check_choices(instance: Any) -> None:
+    """Refuse any ``Literal`` field of a dataclass that holds a value outside its type."""
+    for field in fields(instance):
+        value = getattr(instance, field.name)
+        if get_origin(field.type) is Literal and value not in get_args(field.type):
+            raise InputError(f"{field.name} must be one of {', '.join(get_args(field.type))}, not {value!r}")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    """Refuse anything but ``None`` or a whole number of at least ``minimum``."""
+    if value is not None and (isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum):
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False, or_infinite: bool = False) -> None:
+    """Refuse anything but ``None`` or a positive, finite number."""
+    if value is None:
+        return
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and (value > 0 or (or_zero and value == 0)) and (or_infinite or math.isfinite(value))):
+        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}a positive number, not {value!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    r"""Everything but the images in
+
+    .. math:: \frac1{2\gamma}\|y(1) - y_1\|^2 + \frac\delta2\int_0^1\|y - \bar y\|^2 + \frac\beta2\int_0^1\|Qm\|^2.
+
+    The defaults here are the paper's problem; `ot_firedrake.presets` holds those of ``morph`` and ``flow``, and
+    ``docs/problem.md`` describes each field. ``steps`` is ``None`` until the motion has decided it.
+    """
+
+    model: Model = "continuity"
+    scheme: Scheme = "lax-friedrichs"
+    boundary: Boundary = "periodic"
+    regulariser: Regulariser = "l2"
+    steps: int | None = 10
+    beta: float = 1e-2
+    gamma: float = 1.0
+    delta: float = 0.0
+    tracking: Tracking = "blend"
+    stationary: bool = False
+    misfit_threshold: float = math.inf
+    gradient_threshold: float = math.inf
+    smoothing: float = 0.0
+    detail: float = 0.0
+    mass_correction: bool = False
+    discretisation: Space = "grid"
+    superpixels: int = 500
+    kernel: Kernel = "gaussian"
+    shape_parameter: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choices(self)
+        check_count("steps", self.steps)
+        check_count("superpixels", self.superpixels, 4)
+        for name in "beta", "gamma", "shape_parameter":
+            check_positive(name, getattr(self, name))
+        for name in "delta", "smoothing", "detail":
+            check_positive(name, getattr(self, name), or_zero=True)
+        for name in "misfit_threshold", "gradient_threshold":
+            check_positive(name, getattr(self, name), or_infinite=True)
+        for name in "stationary", "mass_correction":
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
+
+    @property
+    def periodic(self) -> bool:
+        return self.boundary == "periodic"

@@ -1,0 +1,35 @@
+"""A direct solve of the whole optimality system, for small problems."""
+
+import petsctools
+from petsc4py import PETSc
+
+
+class Direct(petsctools.PCBase):
+    """Assemble the all-at-once matrix and factorise it with MUMPS. The inner solver has the prefix ``direct_``."""
+
+    prefix = "direct_"
+    needs_python_pmat = True
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        self.inner = PETSc.PC().create(pc.comm)
+        self.inner.setOptionsPrefix(self.full_prefix)
+        self.update(pc)
+
+    def update(self, pc: PETSc.PC) -> None:
+        self.inner.reset()
+        self.inner.setOperators(self.pmat.assembled())
+        self.inner.setType("lu")
+        self.inner.setFactorSolverType("mumps")
+        self.inner.setFromOptions()
+        if self.inner.getType() == "lu" and self.inner.getFactorSolverType() == "mumps":
+            self.inner.setFactorSetUpSolverType()
+            self.inner.getFactorMatrix().setMumpsIcntl(14, 200)  # room for the pivoting that the zero blocks need
+        self.inner.setUp()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.inner.apply(x, y)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        super().view(pc, viewer)
+        if self.initialized and viewer is not None:
+            self.inner.view(viewer)

@@ -1,0 +1,89 @@
+"""Named sets of parameters, and the defaults that depend on the images."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, Literal, TypedDict, get_args
+
+import numpy as np
+
+from ot_firedrake.errors import InputError
+from ot_firedrake.level import Array
+from ot_firedrake.parameters import Boundary, Kernel, Model, Parameters, Regulariser, Scheme, Space, Tracking
+
+Preset = Literal["sharp", "paper"]
+
+
+class ProblemOptions(TypedDict, total=False):
+    """The fields of `Parameters` as keyword arguments. One that is absent or ``None`` comes from the preset."""
+
+    model: Model | None
+    scheme: Scheme | None
+    boundary: Boundary | None
+    regulariser: Regulariser | None
+    steps: int | None
+    beta: float | None
+    gamma: float | None
+    delta: float | None
+    tracking: Tracking | None
+    stationary: bool | None
+    misfit_threshold: float | None
+    gradient_threshold: float | None
+    smoothing: float | None
+    detail: float | None
+    mass_correction: bool | None
+    discretisation: Space | None
+    superpixels: int | None
+    kernel: Kernel | None
+    shape_parameter: float | None
+
+
+def contrast(frames: Array, mask: Array) -> float:
+    """The standard deviation of the brightness, which the default weights scale with; 1 for a blank sequence."""
+    variances = [np.average((frame - np.average(frame, weights=mask)) ** 2, weights=mask) for frame in frames]
+    spread = math.sqrt(np.mean(variances))
+    return spread if spread > 1e-9 * abs(frames).max() else 1.0
+
+
+def sharp(chosen: Parameters, frames: int, spread: float) -> dict[str, Any]:
+    """The defaults of ``morph`` and ``flow``, given the model, discretisation and regulariser."""
+    grid, smooth = chosen.discretisation == "grid", chosen.regulariser == "h1"
+    defaults: dict[str, Any] = {"scheme": "midpoint", "boundary": "open", "tracking": "frames"}
+    defaults["delta"] = (frames - 1) / chosen.gamma if frames > 2 else 0.0
+    if grid:
+        defaults["steps"] = None
+    if chosen.model == "continuity":
+        return defaults | {"mass_correction": True, "beta": (0.03 if smooth else 1.0) * spread**2}
+    defaults["stationary"] = frames == 2
+    if not (grid and smooth):
+        return defaults | {"beta": (0.03 if smooth else 1.0) * spread**2}
+    return defaults | {
+        "beta": 0.1 * spread**2,
+        "misfit_threshold": 0.02 * spread,
+        "gradient_threshold": 0.02,
+        "smoothing": 0.6,
+        "detail": 3.0,
+    }
+
+
+def given(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are set, after every check that needs no image."""
+    known = [field.name for field in fields(Parameters)]
+    if unknown := sorted(set(options) - set(known)):
+        raise TypeError(f"unknown option {unknown[0]!r}; the problem's options are {', '.join(known)}")
+    options = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
+    options = {name: value for name, value in options.items() if value is not None}
+    Parameters(**options)
+    return options
+
+
+def resolve(preset: Preset, options: Mapping[str, Any], frames: int, spread: float = 1.0) -> Parameters:
+    """The parameters for a number of frames with the given `contrast`: the options, over the preset."""
+    if preset not in get_args(Preset):
+        raise InputError(f"preset must be one of {', '.join(get_args(Preset))}, not {preset!r}")
+    options = given(options)
+    defaults: dict[str, Any] = {"steps": frames - 1} if frames > 2 else {}
+    if preset == "sharp":
+        defaults["regulariser"] = "h1"
+        defaults = sharp(Parameters(**defaults | options), frames, spread) | defaults
+    return Parameters(**defaults | options)

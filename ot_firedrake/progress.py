@@ -1,0 +1,68 @@
+"""Live progress in a terminal, a log or a notebook."""
+
+import html
+import math
+import sys
+import time
+from typing import Any, Self
+
+from tqdm import tqdm
+
+
+def in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+def wanted_by_default() -> bool:
+    """Whether a person is watching."""
+    return in_notebook() or sys.stderr.isatty()
+
+
+class ProgressDisplay:
+    """A solver callback that keeps one line up to date, or adds a line to a log every few seconds."""
+
+    def __init__(self, shown: bool) -> None:
+        self.shown, self.live = shown, wanted_by_default()
+        self._line: Any = None
+        self._level, self._count, self._text, self._last = None, 0, "", -math.inf
+
+    def __enter__(self) -> Self:
+        self._text = "setting up (the first run compiles kernels)"
+        self._show()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._show()
+        if isinstance(self._line, tqdm):
+            self._line.close()
+
+    def __call__(self, entry: dict[str, Any]) -> None:
+        level = entry["shape"], entry["steps"]
+        self._count = self._count + 1 if level == self._level else 1
+        self._level = level
+        krylov = f", {entry['linear_iterations']} Krylov" if entry["linear_iterations"] else ""
+        self._text = (
+            f"{entry['seconds']:.1f} s, {entry['shape'][1]}x{entry['shape'][0]}x{entry['steps']}, iteration "
+            f"{self._count}: objective {entry['objective']:.4e}, gradient {entry['gradient_norm']:.1e}{krylov}"
+        )
+        if time.monotonic() - self._last > (0.2 if self.live else 2.0) or (self._count == 1 and not self.live):
+            self._show()
+
+    def _show(self) -> None:
+        text, self._text, self._last = self._text, "", time.monotonic()
+        if not (self.shown and text):
+            return
+        if in_notebook():
+            from IPython.display import HTML, display
+
+            content = HTML(f"<code>{html.escape(text)}</code>")
+            if self._line is None:
+                self._line = display(content, display_id=True)
+            else:
+                self._line.update(content)
+        elif self.live:
+            self._line = tqdm(bar_format="{desc}", dynamic_ncols=True) if self._line is None else self._line
+            self._line.set_description_str(text)
+        else:
+            print(text, file=sys.stderr, flush=True)

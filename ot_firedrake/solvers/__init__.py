@@ -1,0 +1,1 @@
+"""Outer iterations, and the driver that runs them from coarse to fine."""

@@ -1,0 +1,81 @@
+"""The state of an unfinished solve, on disk."""
+
+import hashlib
+import json
+import os
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ot_firedrake.errors import InputError
+from ot_firedrake.io import atomic_write
+
+FORMAT_VERSION = 1
+SHORTEST_INTERVAL = 2.0
+WRITING_SHARE = 0.03
+"""Checkpoints are spaced so that writing them takes about this share of the time."""
+
+BYTES_PER_SECOND = 3e8
+"""A guess at the disk's speed, which spaces the first checkpoint of a level."""
+
+
+def digest(*arrays: np.ndarray | None) -> str:
+    """A fingerprint of the shapes and values of arrays."""
+    total = hashlib.sha256()
+    for array in arrays:
+        total.update(repr(np.shape(array)).encode())
+        total.update(b"" if array is None else np.ascontiguousarray(array, float).data)
+    return total.hexdigest()
+
+
+class Checkpoint:
+    """An ``.npz`` file with an optimiser's arrays, the solve's progress as JSON, and the inputs that it belongs to."""
+
+    def __init__(self, path: str | os.PathLike, inputs: dict[str, Any], comm: MPI.Comm) -> None:
+        self.path, self.comm = Path(path), comm
+        self.inputs = json.loads(json.dumps(inputs, default=str))
+        self._written, self._cost = time.monotonic(), 0.0
+
+    def due(self, size: float) -> bool:
+        """Whether it is time to write about ``size`` bytes."""
+        interval = max(SHORTEST_INTERVAL, max(self._cost, size / BYTES_PER_SECOND) / WRITING_SHARE)
+        return self.comm.bcast(time.monotonic() - self._written > interval)
+
+    def write(self, progress: dict[str, Any], arrays: dict[str, Any]) -> None:
+        start, failure = time.monotonic(), None
+        if self.comm.rank == 0:
+            record = json.dumps({"inputs": self.inputs, "progress": progress})
+            try:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                with atomic_write(self.path) as temporary, open(temporary, "wb") as file:
+                    np.savez(file, format_version=FORMAT_VERSION, record=record, **arrays)
+            except (OSError, InputError) as error:
+                failure = f"cannot write the checkpoint {self.path}: {error}"
+        if failure := self.comm.bcast(failure):
+            raise InputError(failure)
+        self._written = time.monotonic()
+        self._cost = self._written - start
+
+    def read(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
+        """The progress and the arrays, or ``None`` if nothing has been written yet."""
+        if not self.comm.bcast(self.path.exists()):
+            return None
+        try:
+            with np.load(self.path) as file:
+                arrays = dict(file)
+            version = int(arrays.pop("format_version"))
+            record = json.loads(str(arrays.pop("record"))) if version <= FORMAT_VERSION else {}
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"{self.path} is damaged, or not a checkpoint; start again with --overwrite") from None
+        if version > FORMAT_VERSION:
+            raise InputError(f"{self.path} has format version {version}, from a newer ot-firedrake; upgrade to resume")
+        if changed := [name for name, value in record["inputs"].items() if self.inputs.get(name) != value]:
+            raise InputError(
+                f"the checkpoint {self.path} was made from other inputs (different {', '.join(changed[:3])}); "
+                "repeat the original command, or start again with --overwrite"
+            )
+        return record["progress"], arrays

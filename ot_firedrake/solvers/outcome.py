@@ -1,0 +1,95 @@
+"""From the last iterate to a `Result`: whole arrays in pixel units, and the report."""
+
+import math
+import platform
+import time
+import warnings
+from dataclasses import asdict
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from ot_firedrake import __version__, kinematics
+from ot_firedrake.errors import ConvergenceWarning, FoldWarning
+from ot_firedrake.level import Array
+from ot_firedrake.problem import TransportProblem
+from ot_firedrake.result import Result
+from ot_firedrake.solvers.run import Ending
+from ot_firedrake.spacetime.interface import Objective
+
+
+def grid_fields(problem: TransportProblem, objective: Objective, local: Array) -> dict[str, Any]:
+    """The states, velocity and flow on a grid.
+
+    The states are those of the first image as read. If the solve saw filtered images, which the discrete scheme
+    resolves and the raw one may not, the raw one is carried along the characteristics.
+    """
+    parameters, level, layout, first = problem.parameters, objective.level, objective.layout, problem.frames.grey[0]
+    velocity = layout.gather_velocity(local)
+    velocity /= level.h
+    velocity = np.broadcast_to(velocity, (level.steps, *level.shape, 2)) if parameters.stationary else velocity
+    if (parameters.smoothing or parameters.detail) and problem.step_form is None:
+        states = kinematics.carry(first, velocity, parameters.periodic, conserve=parameters.model == "continuity")
+    else:
+        objective.states[0] = layout.scatter(first[None])[0]
+        objective.value(local)
+        states = layout.gather(objective.states)
+    return {"states": states, "velocity": velocity, "flow": kinematics.trace(velocity, parameters.periodic)}
+
+
+def versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in ("firedrake", "petsc4py", "numpy", "scipy", "scikit-image")}
+    return {"ot_firedrake": __version__, "python": platform.python_version(), **packages}
+
+
+def result(
+    problem: TransportProblem,
+    objective: Objective,
+    ending: Ending,
+    settings: dict[str, Any],
+    progress: dict[str, Any],
+    started: float,
+) -> Result:
+    """Assemble the result on every rank, and warn on the first about what the user should know."""
+    parameters, level, frames = problem.parameters, objective.level, problem.frames
+    if parameters.discretisation == "rbf":
+        from ot_firedrake.rbf import pixel_fields
+
+        fields = pixel_fields(objective.layout, ending.velocity, frames.grey[0])
+    else:
+        fields = grid_fields(problem, objective, ending.velocity)
+    states, target = fields["states"], frames.grey[-1]
+    if problem.mass_ratios is not None:
+        for step in range(1, len(states)):
+            states[step] *= level.blend(problem.mass_ratios, step)
+    misfits = [math.sqrt(np.average((state - target) ** 2, weights=problem.mask)) for state in (states[0], states[-1])]
+    folds = float(np.mean(kinematics.jacobian_determinant(fields["flow"], parameters.periodic) <= 0))
+    chosen = {name: None if value == math.inf else value for name, value in asdict(parameters).items()}
+    chosen |= {"steps": level.steps, "preset": problem.preset, "size": problem.size, "masked": not problem.mask.all()}
+    report = {
+        "converged": ending.converged,
+        "reason": ending.reason,
+        "objective": ending.objective,
+        "objective_at_rest": ending.objective_at_rest,
+        "gradient_norm": ending.gradient_norm,
+        "misfit": dict(zip(("initial", "final"), misfits, strict=True)),
+        "folds": folds,
+        "seconds": time.perf_counter() - started,
+        "scale": frames.scale,
+        "mass_ratio": None if problem.mass_ratios is None else float(problem.mass_ratios[-1]),
+        "notes": list(problem.notes),
+        "parameters": chosen | settings,
+        "versions": versions(),
+        "iterations": progress["iterations"],
+        "coarse_iterations": progress["coarse_iterations"],
+    }
+    if folds:
+        report["notes"].append(f"the flow folds on {100 * folds:.2g}% of the pixels; a larger beta makes it smoother")
+    if problem.comm.rank == 0:
+        if not ending.converged:
+            warnings.warn(f"not converged: {ending.reason}", ConvergenceWarning, stacklevel=3)
+        if folds:
+            warnings.warn(report["notes"][-1], FoldWarning, stacklevel=3)
+    colour = None if frames.colour is None else frames.colour[[0, -1]]
+    return Result(target=target, report=report, colour=colour, **fields)

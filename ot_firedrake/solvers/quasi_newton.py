@@ -1,0 +1,113 @@
+"""Limited-memory BFGS, started in each iteration from the objective's own approximate inverse Hessian."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from ot_firedrake.level import Array
+from ot_firedrake.solvers.optimiser import Optimiser, Stalled
+from ot_firedrake.spacetime.interface import Objective
+
+import os
+
+MEMORY = int(os.environ.get("MEM", 6))
+"""Pairs kept. Each costs about a twentieth of a pair of sweeps in every iteration."""
+
+
+class QuasiNewton(Optimiser):
+    """L-BFGS in the compact form of Byrd, Nocedal and Schnabel.
+
+    The sweeps are cheap enough for the history to matter, so it is kept in single precision and read by matrix-vector
+    products. That, and storing the history in a checkpoint, is what TAO's implementation does not offer.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        self.shape = objective.level.controls, len(self.layout.velocity_volumes)
+        self.moves, self.changes = np.zeros((2, MEMORY, self.shape[0] * self.shape[1]), np.float32)
+        self.products = np.zeros((MEMORY, MEMORY))  # moves[i] . changes[j], where pair i is no newer than pair j
+        self.order: list[int] = []  # the rows in use, oldest first
+        self.scale = 1.0
+        self._single: tuple[Array, Array] | None = None
+
+    def single(self, gradient: Array) -> Array:
+        """A gradient, flat and in single precision."""
+        if self._single is None or self._single[0] is not gradient:
+            self._single = gradient, gradient.astype(np.float32).ravel()
+        return self._single[1]
+
+    def slope(self, gradient: Array, direction: Array) -> float:
+        return self.layout.dot(self.single(gradient), direction)
+
+    def project(self, rows: Array, vector: Array) -> Array:
+        return self.layout.comm.allreduce((rows[: len(self.order)] @ vector).astype(float))
+
+    def precondition(self, vector: Array) -> Array:
+        return self.objective.precondition(vector.reshape(self.shape)).ravel()
+
+    @PETSc.Log.EventDecorator("ot.quasi_newton_direction")
+    def direction(self) -> Array:
+        gradient, order, count = self.single(self.gradient), self.order, len(self.order)
+        if not order:
+            return -self.precondition(gradient)
+        upper, weights = np.triu(self.products[np.ix_(order, order)]), np.zeros(count, np.float32)
+        weights[order] = first = scipy.linalg.solve_triangular(upper, self.projected[order], check_finite=False)
+        remainder = weights @ self.changes[:count]
+        remainder -= gradient
+        middle = self.precondition(remainder)
+        load = np.diag(upper) * first + self.scale * self.project(self.changes, middle)[order]
+        weights[order] = scipy.linalg.solve_triangular(upper, load, trans="T", check_finite=False)
+        # scale * middle - weights @ moves, in one pass
+        return scipy.linalg.blas.sgemv(-1, self.moves[:count].T, weights, self.scale, middle, overwrite_y=True)
+
+    def iterate(self) -> dict[str, Any]:
+        self.objective.update_metric(self.velocity)
+        if self.order:
+            change = self.changes[self.order[-1]]
+            self.scale = self.products[self.order[-1], self.order[-1]] / self.layout.dot(
+                change, self.precondition(change)
+            )
+        before, direction = self.gradient, self.direction()
+        slope = self.slope(before, direction)
+        try:
+            if not slope < 0:
+                raise Stalled("the gradient is lost in rounding")
+            length = self.search(direction.reshape(self.shape), slope, wolfe=True)
+        except Stalled:
+            if not self.order:
+                raise
+            self.order = []
+            return self.iterate()
+        self.remember(direction, length, before, length * (self.slope(self.gradient, direction) - slope))
+        return {"step_length": length, "linear_iterations": 0}
+
+    @PETSc.Log.EventDecorator("ot.quasi_newton_update")
+    def remember(self, direction: Array, length: float, before: Array, curvature: float) -> None:
+        count = len(self.order)
+        previous = self.projected if count else np.zeros(0)
+        if curvature > 0:
+            row = self.order.pop(0) if count == MEMORY else count
+            self.order.append(row)
+            np.multiply(direction, np.float32(length), out=self.moves[row])
+            np.subtract(self.gradient.ravel(), before.ravel(), out=self.changes[row])
+        self.projected = self.project(self.moves, self.single(self.gradient))
+        if curvature > 0:
+            self.products[:count, row] = self.projected[:count] - previous
+            self.products[row, row] = curvature
+
+    def snapshot(self) -> dict[str, Any]:
+        arrays = super().snapshot() | {"products": self.products, "order": np.array(self.order, int)}
+        for row in self.order:
+            arrays[f"move_{row}"] = self.layout.gather_velocity(self.moves[row].reshape(self.shape))
+            arrays[f"change_{row}"] = self.layout.gather_velocity(self.changes[row].reshape(self.shape))
+        return arrays
+
+    def restore(self, arrays: dict[str, Any]) -> None:
+        super().restore(arrays)
+        self.products, self.order = arrays["products"], arrays["order"].tolist()
+        for row in self.order:
+            self.moves[row] = self.layout.scatter_velocity(arrays[f"move_{row}"]).ravel()
+            self.changes[row] = self.layout.scatter_velocity(arrays[f"change_{row}"]).ravel()
+        self.projected = self.project(self.moves, self.single(self.gradient))

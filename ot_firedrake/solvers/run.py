@@ -1,0 +1,119 @@
+"""The loop on one level: the stopping test, the history and the checkpoints."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ot_firedrake.level import Array
+from ot_firedrake.settings import Settings
+from ot_firedrake.solvers.checkpoint import Checkpoint
+from ot_firedrake.solvers.optimiser import Optimiser, Stalled
+
+Callback = Callable[[dict[str, Any]], None]
+
+import os
+
+GRADIENT_FLOOR = 1e-11
+"""A gradient this small, in units of brightness squared over h, is rounding: the images give no reason to move."""
+
+COARSE_TOLERANCE = float(os.environ.get("CT", 1e-3))
+"""A coarse level only supplies a first guess, so it is not solved more accurately than this."""
+
+
+@dataclass
+class Progress:
+    """Where a solve stands, apart from the optimiser's arrays."""
+
+    stage: int = 0
+    steps: int = 0
+    seconds: float = 0.0
+    iterations: list[dict[str, Any]] = field(default_factory=list)
+    coarse_iterations: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass
+class Ending:
+    """How a level ended, and its best iterate."""
+
+    converged: bool
+    reason: str
+    velocity: Array
+    objective: float
+    objective_at_rest: float
+    gradient_norm: float
+
+
+@dataclass
+class Run:
+    """One call of ``solve``."""
+
+    settings: Settings
+    progress: Progress
+    started: float
+    callback: Callback | None
+    checkpoint: Checkpoint | None
+    interrupted: Callable[[], bool]
+    at_rest: float = 0.0
+    reference: float = 0.0
+    floor: float = 0.0
+
+    def measure_rest(self, optimiser: Optimiser) -> None:
+        """Take the scale of the stopping test from an optimiser at zero velocity."""
+        level = optimiser.objective.level
+        weight = 1 / level.parameters.gamma + level.parameters.delta
+        self.at_rest, self.reference = optimiser.value, optimiser.objective.gradient_norm(optimiser.gradient)
+        self.floor = GRADIENT_FLOOR * weight * float(abs(level.frames).max()) ** 2 / level.h
+
+    def iterate(self, optimiser: Optimiser, depth: int) -> Ending:
+        """Iterate on the level that is ``depth`` coarser than the finest."""
+        settings, history, objective = self.settings, self.progress.iterations, optimiser.objective
+        assert settings.tol is not None and settings.max_iterations is not None
+        if self.reference <= self.floor:
+            reason = "the gradient vanishes at zero velocity"
+            return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, 0.0)
+        tol = max(settings.tol, COARSE_TOLERANCE) if depth else settings.tol
+        measure = "relative step" if settings.undamped else "relative gradient"
+        norm = objective.gradient_norm(optimiser.gradient) / self.reference
+        best, cause = (optimiser.velocity, optimiser.value, self.at_rest, norm), None
+        self.keep(optimiser, always=self.progress.stage == 0 and not history)
+        while (error := optimiser.error(norm)) > tol:
+            if len(history) >= settings.max_iterations:
+                cause = f"reached the limit of {settings.max_iterations} iterations"
+                break
+            try:
+                entry = optimiser.iterate()
+            except Stalled as stall:
+                cause = str(stall)
+                break
+            norm = objective.gradient_norm(optimiser.gradient) / self.reference
+            if optimiser.value <= best[1] or not settings.undamped:
+                best = optimiser.velocity, optimiser.value, self.at_rest, norm
+            entry = {"objective": optimiser.value, "gradient_norm": norm, **entry, "seconds": self.seconds()}
+            history.append(
+                entry | {"level": depth, "shape": list(objective.level.shape), "steps": objective.level.steps}
+            )
+            self.keep(optimiser)
+            if self.callback:
+                self.callback(history[-1])
+        if cause:
+            self.keep(optimiser, always=depth == 0)
+            return Ending(False, f"{cause}, with the {measure} at {error:.2g} and the tolerance {tol:g}", *best)
+        if optimiser.value > self.at_rest:
+            return Ending(False, "the steps became small, but the objective is higher than at zero velocity", *best)
+        reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}"
+        return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, norm)
+
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def keep(self, optimiser: Optimiser, always: bool = False) -> None:
+        """Write a checkpoint if one is due, and stop here if the user has asked to."""
+        if self.checkpoint is None:
+            return
+        interrupted = any(self.checkpoint.comm.allgather(self.interrupted()))
+        if always or interrupted or self.checkpoint.due(8 * optimiser.velocity.nbytes * self.checkpoint.comm.size):
+            self.progress.seconds = self.seconds()
+            self.checkpoint.write(vars(self.progress), optimiser.snapshot())
+        if interrupted:
+            raise KeyboardInterrupt

@@ -1,0 +1,91 @@
+/* Iterative refinement with ILU(0) for a nine-point step. ILU(0) is exact for the Q1 mass matrix, so the error shrinks
+   by about the squared Courant number in each iteration. The factors are in single precision, and reach `overlap`
+   pixels past a periodic seam or a rank's edge, so that neither slows convergence. */
+
+#define MOST_ITERATIONS 80
+
+enum { NW, N, NE, W, CENTRE, E, SW, S, SE };
+
+/* One row of the factors: unit lower, then the reciprocal of the pivot, then upper. They are zero beyond the cover. */
+static void prepare_row(const Step *step, int i)
+{
+    const Step w = *step;
+    const ptrdiff_t stride = stride_of(&w.strip), margin = PERIODIC ? w.overlap : 0;
+    const ptrdiff_t start = i * stride - margin, stop = i * stride + w.strip.columns + margin;
+    double *const *a = w.matrix;
+    float *const *f = w.factors;
+    SIMD for (ptrdiff_t n = start; n < stop; n++) {   /* all that depends only on the row above */
+        const ptrdiff_t north = n - stride, west = north - 1, east = north + 1;
+        const float nw = a[NW][n] * f[CENTRE][west];
+        const float up = (a[N][n] - nw * f[E][west]) * f[CENTRE][north];
+        const float ne = (a[NE][n] - up * f[E][north]) * f[CENTRE][east];
+        f[NW][n] = nw, f[N][n] = up, f[NE][n] = ne;
+        f[W][n] = a[W][n] - nw * f[S][west] - up * f[SW][north];
+        f[CENTRE][n] = a[CENTRE][n] - nw * f[SE][west] - up * f[S][north] - ne * f[SW][east];
+        f[E][n] = a[E][n] - up * f[SE][north] - ne * f[S][east];
+        f[SE][n] = a[SE][n];
+    }
+    float reciprocal = 0, east = 0, south = 0, south_east = 0;   /* of the pixel to the west */
+    for (ptrdiff_t n = start; n < stop; n++) {
+        const float west = f[W][n] * reciprocal;
+        reciprocal = 1 / (f[CENTRE][n] - f[W][n] * east * reciprocal);
+        f[W][n] = west, f[CENTRE][n] = reciprocal;
+        f[SW][n] = a[SW][n] - west * south;
+        f[S][n] = south = a[S][n] - west * south_east;
+        east = f[E][n], south_east = f[SE][n];
+    }
+}
+
+/* z[n] -= weight[n] z[n - direction] along a row, two pixels at a time to halve the chain of dependent operations. */
+INLINE void recur(float *z, const float *weight, const float *scale, ptrdiff_t count, const int direction)
+{
+    float previous = 0;
+    ptrdiff_t n = 0;
+    for (; count > 1; count -= 2, n += 2 * direction) {
+        const ptrdiff_t next = n + direction;
+        const float first = scale ? weight[n] * scale[n] : weight[n], second = scale ? weight[next] * scale[next] : weight[next];
+        const float value = z[n];
+        z[n] = value - first * previous;
+        z[next] = previous = (z[next] - second * value) + (second * first) * previous;
+    }
+    if (count) z[n] -= (scale ? weight[n] * scale[n] : weight[n]) * previous;
+}
+
+static int iterate(const Step *step, double squared_tolerance)
+{
+    const Step w = *step;
+    const Strip *s = &w.strip;
+    const ptrdiff_t stride = stride_of(s), margin = PERIODIC ? w.overlap : 0, count = s->columns + 2 * margin;
+    float *const *f = w.factors, *z = w.correction;
+    double previous = INFINITY, smallest = INFINITY;
+    exchange(s, w.load, w.overlap);
+    for (int iteration = 1; iteration <= MOST_ITERATIONS; iteration++) {
+        double sum = 0;
+        exchange(s, w.solution, w.overlap + 1);
+        for (int i = first_covered(&w); i < end_covered(&w); i++) {
+            const ptrdiff_t start = i * stride - margin;
+            double row_sum = 0;
+            _Pragma("omp simd reduction(+:row_sum)") for (ptrdiff_t n = start; n < start + count; n++) {
+                double residual = w.load[n];
+                UNROLL for (int o = 0; o < 9; o++) residual -= w.matrix[o][n] * w.solution[n + neighbour(o, stride)];
+                row_sum += residual * residual;
+                z[n] = (float)residual - f[NW][n] * z[n - stride - 1] - f[N][n] * z[n - stride] - f[NE][n] * z[n - stride + 1];
+            }
+            recur(z + start, f[W] + start, NULL, count, 1);
+            if (0 <= i && i < s->rows) sum += row_sum;
+        }
+        for (int i = end_covered(&w) - 1; i >= first_covered(&w); i--) {
+            const ptrdiff_t start = i * stride - margin, last = start + count - 1;
+            SIMD for (ptrdiff_t n = start; n <= last; n++)
+                z[n] = (z[n] - f[SW][n] * z[n + stride - 1] - f[S][n] * z[n + stride] - f[SE][n] * z[n + stride + 1]) * f[CENTRE][n];
+            recur(z + last, f[E] + last, f[CENTRE] + last, count, -1);
+            SIMD for (ptrdiff_t n = start; n <= last; n++) w.solution[n] += z[n];
+        }
+        /* `sum` belongs to the iterate before this correction; the rate so far predicts what is left after it. */
+        sum = sum_over_ranks(s, sum);
+        if (sum * (iteration > 1 ? fmin(1, 4 * sum / previous) : 1) <= squared_tolerance) return iteration;
+        if (!(sum < 1e4 * smallest)) break;
+        previous = sum, smallest = fmin(smallest, sum);
+    }
+    return -1;
+}

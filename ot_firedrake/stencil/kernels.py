@@ -1,0 +1,58 @@
+"""Compile the C kernels through PyOP2, which caches them on disk, and declare their signatures."""
+
+import ctypes
+import functools
+from ctypes import c_double, c_int, c_void_p
+from importlib.resources import files
+
+from mpi4py import MPI
+from pyop2 import compilation
+
+from ot_firedrake.parameters import Boundary, Model, Parameters, Scheme
+from ot_firedrake.stencil import tables
+
+FLAGS = "-O3", "-fopenmp-simd", "-fno-finite-math-only"
+"""Added to PyOP2's own. The iterations recognise divergence by infinities and NaN, so those must survive."""
+
+
+def _compile(preamble: str, names: list[str], signatures: dict[str, list]) -> ctypes.CDLL:
+    """A signature is the result type followed by the argument types."""
+    code = "\n".join([preamble, *((files(__package__) / name).read_text() for name in ["strip.h", *names])])
+    library = compilation.load(code, "c", cppargs=FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
+    for name, (result, *arguments) in signatures.items():
+        function = getattr(library, name)
+        function.restype, function.argtypes = result, arguments
+    return library
+
+
+@functools.cache
+def step_kernels(model: Model, scheme: Scheme, boundary: Boundary) -> ctypes.CDLL:
+    """The kernels of one step form. They serve every image size and number of steps."""
+    return _compile(
+        tables.header(Parameters(model=model, scheme=scheme, boundary=boundary)),
+        ["step.c", "factorisation.c" if scheme == "midpoint" else "relaxation.c"],
+        {
+            "set_velocity": [None, c_void_p, c_void_p, c_double, c_int],
+            "solve": [c_int, c_void_p, c_double],
+            "begin_forward": [None, *[c_void_p] * 3],
+            "end_forward": [None, *[c_void_p] * 3],
+            "begin_backward": [None, c_void_p, c_void_p, c_int],
+            "end_backward": [None, *[c_void_p] * 4, c_double, c_void_p, c_void_p],
+        },
+    )
+
+
+@functools.cache
+def shared_kernels() -> ctypes.CDLL:
+    """The kernels of the cost and of the multigrid."""
+    return _compile(
+        "",
+        ["cost.c", "multigrid.c"],
+        {
+            "misfit": [c_double, c_int, *[c_void_p] * 3, c_double, c_double, c_void_p],
+            "energy": [c_double, c_int, c_void_p, c_void_p, c_double, c_void_p],
+            "roughness": [c_double, *[c_void_p] * 3, c_double, c_double, *[c_void_p] * 3],
+            "prepare_stage": [None, c_void_p],
+            "cycle": [None, c_void_p, c_int],
+        },
+    )

@@ -1,0 +1,80 @@
+/* One level of the multigrid in multigrid.py. All fields are padded. The operator on a vector field x is
+
+       (A x)[c] = sum over links of weight[c] (x[c] - x[c] across the link) + sum over d of reaction[c, d] x[d]. */
+
+typedef struct {
+    Strip strip;
+    double *east[2], *south[2], *reaction[3], *inverse[3], *load[2], *solution[2], *line[2];
+} Stage;
+
+INLINE double pull(const Stage *g, int c, ptrdiff_t n, ptrdiff_t stride)
+{
+    const double *x = g->solution[c] + n;
+    return g->load[c][n] + g->east[c][n] * (x[1] - x[0]) + g->east[c][n - 1] * (x[-1] - x[0])
+           + g->south[c][n] * (x[stride] - x[0]) + g->south[c][n - stride] * (x[-stride] - x[0])
+           - g->reaction[c][n] * x[0] - g->reaction[2][n] * g->solution[1 - c][n];
+}
+
+/* Invert each pixel's 2 x 2 block, once the weights and reactions are in place. */
+void prepare_stage(const Stage *stage)
+{
+    const Stage g = *stage;
+    const ptrdiff_t stride = stride_of(&g.strip);
+    for (int c = 0; c < 2; c++) exchange(&g.strip, g.east[c], 1), exchange(&g.strip, g.south[c], 1);
+    for (ptrdiff_t i = 0; i < g.strip.rows; i++)
+        SIMD for (ptrdiff_t n = i * stride; n < i * stride + g.strip.columns; n++) {
+            const double a = g.reaction[0][n] + g.east[0][n] + g.east[0][n - 1] + g.south[0][n] + g.south[0][n - stride];
+            const double d = g.reaction[1][n] + g.east[1][n] + g.east[1][n - 1] + g.south[1][n] + g.south[1][n - stride];
+            const double b = g.reaction[2][n], scale = 1 / (a * d - b * b);
+            g.inverse[0][n] = d * scale, g.inverse[1][n] = a * scale, g.inverse[2][n] = -b * scale;
+        }
+}
+
+static void smooth(const Stage *stage, int colour)
+{
+    const Stage g = *stage;
+    const Strip *s = &g.strip;
+    const ptrdiff_t stride = stride_of(s);
+    for (ptrdiff_t i = 0; i < s->rows; i++) {
+        const int parity = (s->first_row + i + colour) & 1;
+        SIMD for (int j = 0; j < s->columns; j++) {
+            const ptrdiff_t n = i * stride + j;
+            const double active = (j ^ parity) & 1, u = active * pull(&g, 0, n, stride), v = active * pull(&g, 1, n, stride);
+            g.line[0][j] = g.solution[0][n] + g.inverse[0][n] * u + g.inverse[2][n] * v;
+            g.line[1][j] = g.solution[1][n] + g.inverse[2][n] * u + g.inverse[1][n] * v;
+        }
+        for (int c = 0; c < 2; c++) memcpy(g.solution[c] + i * stride, g.line[c], s->columns * sizeof(double));
+    }
+    for (int c = 0; c < 2; c++) exchange(s, g.solution[c], 1);
+}
+
+/* A symmetric V-cycle from zero, over this stage and the `below` stages that follow it in memory. */
+void cycle(const Stage *stage, int below)
+{
+    const Stage g = *stage, *coarse = stage + 1;
+    const Strip *s = &g.strip;
+    const ptrdiff_t stride = stride_of(s);
+    for (int c = 0; c < 2; c++) memset(g.solution[c] - stride - 1, 0, (s->rows + 2) * stride * sizeof(double));
+    smooth(stage, 0);
+    smooth(stage, 1);
+    if (below) {
+        const ptrdiff_t coarse_stride = stride_of(&coarse->strip);
+        for (int c = 0; c < 2; c++)
+            for (ptrdiff_t i = 0; i < s->rows; i++) {
+                double *load = coarse->load[c] + i / 2 * coarse_stride;
+                SIMD for (int j = 0; j < s->columns; j++) g.line[0][j] = pull(&g, c, i * stride + j, stride);
+                g.line[0][s->columns] = 0;
+                for (int j = 0; j < coarse->strip.columns; j++)
+                    load[j] = (i % 2 ? load[j] : 0) + g.line[0][2 * j] + g.line[0][2 * j + 1];
+            }
+        cycle(coarse, below - 1);
+        for (int c = 0; c < 2; c++) {
+            for (ptrdiff_t i = 0; i < s->rows; i++)
+                for (int j = 0; j < s->columns; j++)
+                    g.solution[c][i * stride + j] += coarse->solution[c][i / 2 * coarse_stride + j / 2];
+            exchange(s, g.solution[c], 1);
+        }
+    }
+    smooth(stage, 1);
+    smooth(stage, 0);
+}

@@ -1,0 +1,143 @@
+"""The objective and its gradient by compiled sweeps."""
+
+import ctypes
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ot_firedrake.level import Array, Level
+from ot_firedrake.parameters import H1_SHIFT
+from ot_firedrake.spacetime.interface import Objective
+from ot_firedrake.stencil.kernels import shared_kernels
+from ot_firedrake.stencil.multigrid import Multigrid
+from ot_firedrake.stencil.step import Step
+from ot_firedrake.stencil.strips import Strips, address, addresses
+
+import os
+
+KNOB = lambda name, default: float(os.environ.get(name, default))
+
+
+class StencilObjective(Objective):
+    """The same function as `SweptObjective` gives for the built-in forms, with steps solved to ``tolerance``."""
+
+    layout: Strips
+
+    def __init__(self, level: Level, comm: MPI.Comm, tolerance: float = 1e-13, prefix: str = "") -> None:
+        parameters = level.parameters
+        self.level, self.layout, self.kernels = level, Strips(level, comm), shared_kernels()
+        self.step = Step(level, self.layout, tolerance, prefix)
+        self.frames = self.layout.scatter(level.frames)
+        self.weights = self.layout.scatter(level.mask[None])[0] * self.layout.volumes
+        self.states = np.tile(self.frames[0], (level.steps + 1, 1))
+        self.smooth = parameters.regulariser == "h1"
+        self._softness = parameters.misfit_threshold**-2
+        self._beta = parameters.beta / level.controls
+        self._outside = np.zeros_like(self.weights) if parameters.boundary == "open" else None
+        edge = np.ones((1, *level.shape))
+        edge[:, 1:-1, 1:-1] = 0
+        self._edge = np.flatnonzero(self.layout.scatter(edge))
+        self._edge_frames = self.frames[:, self._edge]
+        if self.smooth:
+            self._strip = self.layout.strip(1)
+            self._work = self._strip.padded(4)
+            self._stiffness = np.zeros_like(self.layout.links)
+            self._multigrid = Multigrid(self.layout)
+
+    def _entering(self, slab: int) -> Array | None:
+        if self._outside is not None:
+            time = slab + (0.5 if self.level.parameters.scheme == "midpoint" else 1)
+            self._outside[self._edge] = self.level.blend(self._edge_frames, time)
+        return self._outside
+
+    def _misfit(self, slab: int, derivative: Array | None = None) -> float:
+        weight = self.level.misfit_weight(slab)
+        if not weight:
+            return 0.0
+        fields = self.states[slab + 1], self.level.blend(self.frames, slab + 1), self.weights
+        return self.kernels.misfit(
+            len(self.weights), *map(address, fields), weight, self._softness, address(derivative)
+        )
+
+    def _regularisation(self, velocity: Array, derivative: Array | None = None) -> float:
+        volumes, weight = self.layout.velocity_volumes, self._beta * (H1_SHIFT if self.smooth else 1)
+        value = self.kernels.energy(len(velocity), address(velocity), address(volumes), weight, address(derivative))
+        if self.smooth:
+            softness = (self.level.h * self.level.parameters.gradient_threshold) ** -2
+            value += self.kernels.roughness(
+                *(ctypes.addressof(self._strip), address(velocity), address(self.layout.links), self._beta, softness),
+                *(addresses(self._work), address(derivative), address(self._stiffness)),
+            )
+        return value
+
+    @PETSc.Log.EventDecorator("ot.objective")
+    def value(self, velocity: Array) -> float:
+        self._check(velocity)
+        value = 0.0
+        for slab in range(self.level.steps):
+            if slab < len(velocity):
+                self.step.set_velocity(velocity[slab], transpose=False)
+                value += self._regularisation(velocity[slab])
+            if not self.step.advance(self.states[slab], self._entering(slab), self.states[slab + 1]):
+                return np.inf
+            value += self._misfit(slab)
+        return self.layout.comm.allreduce(value)
+
+    @PETSc.Log.EventDecorator("ot.gradient")
+    def gradient(self, velocity: Array) -> Array:
+        self._check(velocity)
+        gradient, load = np.empty_like(velocity), np.zeros_like(self.weights)
+        if self.smooth:
+            self._stiffness[:] = 0
+        for slab in reversed(range(self.level.steps)):
+            control, last = self.level.control(slab), slab == self.level.steps - 1
+            if last or len(velocity) > 1:
+                self.step.set_velocity(velocity[control], transpose=True)
+                self._regularisation(velocity[control], gradient[control])
+            self._misfit(slab, load)
+            self.step.pull_back(*self.states[slab : slab + 2], self._entering(slab), load, gradient[control], last)
+        return gradient
+
+    def _check(self, velocity: Array) -> None:
+        """The kernels take bare addresses, so a wrong array must not reach them."""
+        expected = self.level.controls, 2 * len(self.weights)
+        if velocity.shape != expected or velocity.dtype != np.float64 or not velocity.flags.c_contiguous:
+            raise ValueError(f"the velocity must be a contiguous float64 array of shape {expected}")
+
+    @PETSc.Log.EventDecorator("ot.update_metric")
+    def update_metric(self, velocity: Array) -> None:
+        """For h1, the regulariser plus the misfit's curvature for small motion: the matrix of Horn and Schunck.
+
+        Robust penalties enter by their secant weights. Under the continuity equation, compression along each axis
+        changes the state too, which stiffens the links.
+        """
+        if not self.smooth:
+            return
+        level, shape = self.level, self._stiffness.shape[1:]
+        weight = sum(level.misfit_weight(slab) * ((slab + 1) * level.tau) ** 2 for slab in range(level.steps))
+        error = self.states[-1] - self.frames[-1]
+        curvature = (weight * self.weights / np.sqrt(1 + self._softness * error**2)).reshape(shape)
+        curvature *= KNOB("CURV", 1)
+        samples = self.states[np.unique(np.linspace(0, level.steps, 5).astype(int))].reshape(-1, *shape)
+        across = np.gradient(samples, level.h, axis=2)
+        down = np.gradient(samples, level.h, axis=1) if shape[0] > 1 else np.zeros_like(samples)
+        pairs = (across, across), (down, down), (across, down)
+        reaction = curvature / len(samples) * np.array([np.einsum("kij,kij->ij", *pair) for pair in pairs])
+        reaction[:2] += level.parameters.beta * H1_SHIFT * self.layout.volumes.reshape(shape)
+        east, south = np.repeat(self._stiffness[:, None], 2, axis=1)
+        if level.parameters.model == "continuity":
+            compression = KNOB("COMP", 1) * curvature * np.mean(samples**2, axis=0) / level.h**2
+            east[0] += compression * (self.layout.links[0] > 0)
+            south[1] += compression * (self.layout.links[1] > 0)
+        self._multigrid.update(east, south, reaction)
+
+    @PETSc.Log.EventDecorator("ot.precondition")
+    def precondition(self, gradient: Array) -> Array:
+        if not self.smooth:
+            return gradient * (1 / (self._beta * self.layout.velocity_volumes)).astype(gradient.dtype)
+        result = np.empty_like(gradient)
+        for load, solution in zip(gradient, result, strict=True):
+            self._multigrid.solve(load, solution)
+        result *= len(gradient)
+        return result

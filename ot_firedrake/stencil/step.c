@@ -1,0 +1,202 @@
+/* One transport step and its adjoint, divided by h^2, in terms of the Courant numbers c = tau m / h:
+
+       L z = E old + THETA s(c) outside,    L = M + THETA (K(c) + s(c)),    z = THETA new + (1 - THETA) old.
+
+   s is the inflow term. tables.py defines the rest, for each of the nine kinds of pixel (3 x row class + column class)
+   and nine neighbours (3 x row offset + column offset + 4), with a leading index for the transpose:
+
+       MASS[t][kind][o], SOURCE[t][kind][o]    M and E
+       ADVECTION[t][kind][o][axis][a]          K(c)[o] is the sum of these times c[axis] at neighbour a
+       CONTROL[kind][axis][i][o]               the derivative of p' K(c) z by c[axis], from p at i and z at o
+
+   The tables are constants, so unrolling leaves only their non-zero terms in the loops over inner pixels. */
+
+typedef struct {
+    Strip strip;
+    int overlap;          /* ghost layers that the ILU factors cover */
+    double rounding;      /* width of the kink in s, as a Courant number */
+    double *courant[2], *matrix[9], *load, *solution, *work, *line;
+    float *factors[9], *correction;
+} Step;
+
+INLINE ptrdiff_t neighbour(int o, ptrdiff_t stride) { return (o / 3 - 1) * stride + o % 3 - 1; }
+INLINE int class_of(int index, int count) { return PERIODIC ? 1 : (index > 0) + (index == count - 1); }
+
+/* Run the statements for columns `from` to `to` of row i, with j and `kind` set. */
+#define ALONG_ROW(s, i, from, to, ...)                                                        \
+    {                                                                                         \
+        const int row_class = class_of((s)->first_row + (i), (s)->all_rows), width = (s)->columns; \
+        if (!PERIODIC)                                                                        \
+            for (int j = 0; j < width; j += row_class == 1 ? width - 1 : 1) {                 \
+                const int kind = 3 * row_class + class_of(j, width);                          \
+                __VA_ARGS__                                                                   \
+            }                                                                                 \
+        const int start = PERIODIC ? (from) : 1, stop = PERIODIC ? (to) : width - 1;          \
+        if (row_class == 1) {                                                                 \
+            SIMD for (int j = start; j < stop; j++) {                                         \
+                const int kind = 4;                                                           \
+                __VA_ARGS__                                                                   \
+            }                                                                                 \
+        }                                                                                     \
+    }
+
+/* Run the statements for each boundary face of a pixel in row i, with j, its `axis`, outward `sign` and `length`. */
+#define AROUND_EDGE(s, i, ...)                                                                \
+    if (INFLOW) {                                                                             \
+        const int row_class = class_of((s)->first_row + (i), (s)->all_rows), width = (s)->columns; \
+        for (int j = 0; j < width; j += row_class == 1 ? width - 1 : 1)                       \
+            for (int axis = 0; axis < 2; axis++) {                                            \
+                const int classes[2] = {class_of(j, width), row_class}, sign = classes[axis] - 1; \
+                const double length = classes[1 - axis] == 1 ? 1 : EDGE_WEIGHT;               \
+                if (sign) { __VA_ARGS__ }                                                     \
+            }                                                                                 \
+    }
+
+INLINE double entering(double speed, double rounding)
+{
+    return (speed * speed / sqrt(speed * speed + rounding * rounding) - speed) / 2;
+}
+
+INLINE double entering_slope(double speed, double rounding)
+{
+    const double square = speed * speed + rounding * rounding;
+    return (speed * (square + rounding * rounding) / (square * sqrt(square)) - 1) / 2;
+}
+
+INLINE double stencil(const double table[9], const double *field, ptrdiff_t stride)
+{
+    double sum = -0.0;
+    UNROLL for (int o = 0; o < 9; o++) if (table[o] != 0) sum += table[o] * field[neighbour(o, stride)];
+    return sum;
+}
+
+/* The rows that the matrix covers: this rank's, and the overlap wherever the image goes on. */
+INLINE int first_covered(const Step *w) { return PERIODIC || w->strip.first_row ? -w->overlap : 0; }
+INLINE int end_covered(const Step *w)
+{
+    const Strip *s = &w->strip;
+    return s->rows + (PERIODIC || s->first_row + s->rows < s->all_rows ? w->overlap : 0);
+}
+
+static void prepare_row(const Step *w, int i);
+static int iterate(const Step *w, double squared_tolerance);
+
+INLINE void build(const Step *step, const int transpose)
+{
+    const Step w = *step;
+    const Strip *s = &w.strip;
+    const ptrdiff_t stride = stride_of(s);
+    for (int i = first_covered(&w); i < end_covered(&w); i++) {
+        const ptrdiff_t row = i * stride;
+        ALONG_ROW(s, i, -w.overlap, s->columns + w.overlap, {
+            UNROLL for (int o = 0; o < 9; o++) if (PATTERN[o])
+                w.matrix[o][row + j] = MASS[transpose][kind][o]
+                    + THETA * (stencil(ADVECTION[transpose][kind][o][0], w.courant[0] + row + j, stride)
+                               + stencil(ADVECTION[transpose][kind][o][1], w.courant[1] + row + j, stride));
+        })
+        AROUND_EDGE(s, i, w.matrix[4][row + j] += THETA * length * entering(sign * w.courant[axis][row + j], w.rounding);)
+        prepare_row(step, i);
+    }
+}
+
+#ifdef __SSE__
+#include <xmmintrin.h>
+/* Recurrences decay into denormal numbers where an image is black, and those are a hundred times slower. */
+#define WITHOUT_DENORMALS(...)                      \
+    {                                               \
+        const unsigned control = _mm_getcsr();      \
+        _mm_setcsr(control | 0x8040);               \
+        __VA_ARGS__                                 \
+        _mm_setcsr(control);                        \
+    }
+#else
+#define WITHOUT_DENORMALS(...) { __VA_ARGS__ }
+#endif
+
+/* Make L, or its transpose, the matrix that `solve` inverts. */
+void set_velocity(const Step *w, const double *velocity, double scale, int transpose)
+{
+    const Strip *s = &w->strip;
+    for (int axis = 0; axis < 2; axis++)
+        pad(s, velocity + axis * (ptrdiff_t)s->rows * s->columns, scale, w->courant[axis], w->overlap + 1);
+    WITHOUT_DENORMALS(if (transpose) build(w, 1); else build(w, 0);)
+}
+
+/* Solve for `solution` from `load`. Returns the number of iterations, or -1 if they do not converge. */
+int solve(const Step *w, double tolerance)
+{
+    const Strip *s = &w->strip;
+    double size = 0;
+    int count = 0;
+    for (ptrdiff_t i = 0; i < s->rows; i++) {
+        const double *load = w->load + i * stride_of(s);
+        _Pragma("omp simd reduction(+:size)") for (int j = 0; j < s->columns; j++) size += load[j] * load[j];
+    }
+    size = sum_over_ranks(s, size);
+    if (size == 0) memset(w->solution - s->ghost * (stride_of(s) + 1), 0, (s->rows + 2 * s->ghost) * stride_of(s) * sizeof(double));
+    else WITHOUT_DENORMALS(count = iterate(w, tolerance * tolerance * size);)
+    return count;
+}
+
+void begin_forward(const Step *step, const double *old, const double *outside)
+{
+    const Step w = *step;
+    const Strip *s = &w.strip;
+    const ptrdiff_t stride = stride_of(s);
+    pad(s, old, 1, w.solution, 1);
+    for (int i = 0; i < s->rows; i++) {
+        const ptrdiff_t row = i * stride, plain = (ptrdiff_t)i * s->columns;
+        ALONG_ROW(s, i, 0, s->columns, w.load[row + j] = stencil(SOURCE[0][kind], w.solution + row + j, stride);)
+        if (outside) AROUND_EDGE(s, i,
+            w.load[row + j] += THETA * length * entering(sign * w.courant[axis][row + j], w.rounding) * outside[plain + j];)
+    }
+}
+
+void end_forward(const Step *w, const double *restrict old, double *restrict new)
+{
+    const Strip *s = &w->strip;
+    for (ptrdiff_t i = 0; i < s->rows; i++) {
+        const double *solution = w->solution + i * stride_of(s);
+        for (ptrdiff_t j = 0, n = i * s->columns; j < s->columns; j++, n++)
+            new[n] = THETA == 1 ? solution[j] : (solution[j] - (1 - THETA) * old[n]) / THETA;
+    }
+}
+
+/* The solution of the slab after this one is the first guess, if there is one. */
+void begin_backward(const Step *w, const double *load, int last)
+{
+    pad(&w->strip, load, 1, w->load, 0);
+    if (last) pad(&w->strip, load, 1, w->solution, 1);
+}
+
+/* Add the step's part of the gradient, and replace `load` by what the multiplier passes to the slab before. */
+void end_backward(const Step *step, const double *old, const double *new, const double *outside, double scale,
+                  double *load, double *gradient)
+{
+    const Step w = *step;
+    const Strip *s = &w.strip;
+    const ptrdiff_t stride = stride_of(s), size = (ptrdiff_t)s->rows * s->columns;
+    for (ptrdiff_t i = 0; i < s->rows; i++)
+        SIMD for (ptrdiff_t j = 0; j < s->columns; j++) {
+            const ptrdiff_t n = i * s->columns + j;
+            w.work[i * stride + j] = THETA == 1 ? new[n] : THETA * new[n] + (1 - THETA) * old[n];
+        }
+    exchange(s, w.work, 1);
+    exchange(s, w.solution, 1);
+    for (int i = 0; i < s->rows; i++) {
+        const ptrdiff_t plain = (ptrdiff_t)i * s->columns;
+        const double *p = w.solution + i * stride, *z = w.work + i * stride;
+        ALONG_ROW(s, i, 0, s->columns, {
+            UNROLL for (int axis = 0; axis < 2; axis++) {
+                double sum = -0.0;
+                UNROLL for (int o = 0; o < 9; o++) if (PATTERN[o])
+                    sum += p[j + neighbour(o, stride)] * stencil(CONTROL[kind][axis][o], z + j, stride);
+                gradient[axis * size + plain + j] -= scale * sum;
+            }
+            load[plain + j] = (stencil(SOURCE[1][kind], p + j, stride) - (1 - THETA) * load[plain + j]) / THETA;
+        })
+        AROUND_EDGE(s, i,
+            gradient[axis * size + plain + j] -= scale * length * sign * p[j] * (z[j] - (outside ? outside[plain + j] : 0))
+                * entering_slope(sign * w.courant[axis][i * stride + j], w.rounding);)
+    }
+}

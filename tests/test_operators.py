@@ -1,0 +1,158 @@
+"""The UFL operators against the finite-difference reference, known values and Taylor remainders."""
+
+import itertools
+
+import numpy as np
+import pytest
+from cases import Linearisation, assert_close, noise, rates, twins, wave
+
+import ot_firedrake as otf
+
+VARIANTS = [
+    dict(zip(("model", "regulariser", "boundary", "delta"), values, strict=True))
+    for values in itertools.product(("continuity", "advection"), ("l2", "h1"), ("periodic", "dirichlet"), (0.0, 0.8))
+]
+SHARP_VARIANTS = [
+    {"model": "continuity", "boundary": "open", "scheme": "midpoint", "delta": 0.5},
+    {
+        "model": "advection",
+        "boundary": "open",
+        "scheme": "midpoint",
+        "misfit_threshold": 0.2,
+        "gradient_threshold": 0.5,
+    },
+    {"model": "continuity", "boundary": "periodic", "scheme": "midpoint", "stationary": True},
+]
+
+
+def name(options):
+    return "-".join(map(str, options.values()))
+
+
+def compare_with_reference(shape, frames=2, **options):
+    problem, reference = twins(shape, frames, **options)
+    velocity, multipliers = 0.2 * noise(3, *shape, 2, seed=2), noise(3, *shape, seed=3)
+    vector = noise(12 * shape[0] * shape[1], seed=4)
+    for second_order in None, multipliers:
+        ours = Linearisation(problem, velocity, second_order)
+        expected = reference.matrix(ours.states, velocity, second_order) @ vector
+        assert_close(ours.apply(ours.system.matrix.mult, vector), expected, 1e-12)
+        assert_close(ours.apply(ours.system.assembled().mult, vector), expected, 1e-12)
+    residual = ours.system.residual(ours.velocity, ours.layout.scatter(multipliers))
+    assert_close(ours.whole(residual), reference.residual(ours.states, velocity, multipliers), 1e-12)
+    assert_close(ours.states, reference.forward(velocity), 1e-11)
+    assert ours.value == pytest.approx(reference.objective(velocity), rel=1e-11)
+    assert_close(problem.gradient(velocity * max(shape)) * max(shape), reference.gradient(velocity), 1e-11)
+
+
+def check_taylor_remainders(problem, shape):
+    """The objective along the transport equation: second order with the gradient, third with Newton's matrix."""
+    controls = problem.discretisation.level.controls
+    velocity, direction = 0.2 * noise(controls, *shape, 2, seed=2), 0.2 * noise(controls, *shape, 2, seed=5)
+    ours = Linearisation(problem, velocity)
+    system, local = ours.system, ours.layout.scatter_velocity(direction)
+    slope = np.vdot(ours.objective.gradient(ours.velocity), local)
+    system.linearise(ours.velocity, ours.objective.adjoints)
+    states = -system.solve_transport(system.control(local))
+    tangent = ours.whole(system.join(states, local, 0 * states))
+    curvature = tangent @ ours.apply(system.matrix.mult, tangent)
+    sizes = 0.01 / 2.0 ** np.arange(3)
+    remainders = (
+        np.array([ours.objective.value(ours.velocity + size * local) for size in sizes]) - ours.value - sizes * slope
+    )
+    assert rates(abs(remainders)) == pytest.approx(2, abs=0.1)
+    assert rates(abs(remainders - sizes**2 * curvature / 2)) == pytest.approx(3, abs=0.2)
+
+
+@pytest.mark.parametrize("options", VARIANTS, ids=name)
+def test_every_variant_equals_the_reference_and_has_taylor_rates(options):
+    compare_with_reference((4, 6), **options)
+    check_taylor_remainders(twins((4, 6), **options)[0], (4, 6))
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (9, 6), (3, 7)])
+def test_other_grids_equal_the_reference(shape):
+    compare_with_reference(shape)
+
+
+@pytest.mark.parametrize("frames", [3, 4])
+def test_tracking_fewer_frames_than_steps_or_one_for_each(frames):
+    compare_with_reference((4, 6), frames, delta=2.0)
+
+
+@pytest.mark.parallel(2)
+def test_operators_on_two_ranks():
+    compare_with_reference((5, 6))
+
+
+@pytest.mark.parametrize("options", SHARP_VARIANTS, ids=name)
+def test_taylor_rates_of_the_sharp_scheme(options):
+    images = 0.5 + 0.4 * noise(2, 5, 6)
+    check_taylor_remainders(otf.TransportProblem(*images, preset="paper", steps=3, regulariser="h1", **options), (5, 6))
+
+
+@pytest.mark.parametrize(
+    ("model", "delta", "at_rest", "moving"),
+    [
+        ("continuity", 0, 2.223012045e-03, 2.089801187e-02),
+        ("advection", 0, 2.223012045e-03, 3.712374277e-03),
+        ("continuity", 1, 3.232754461e-03, 2.978978736e-02),
+    ],
+)
+def test_known_values(model, delta, at_rest, moving):
+    frames = [wave(0.05 * k / 8) for k in range(9)]
+    problem = otf.TransportProblem(*frames, preset="paper", beta=0.1, model=model, delta=delta)
+    z, x = 2 * np.pi * (np.indices((16, 16)) + 0.5) / 16
+    velocity = 16 * np.stack([0.1 * np.sin(z), 0.05 * np.cos(x) + 0.1 * np.sin(z)], axis=-1)
+    assert problem.objective(0) == pytest.approx(at_rest, rel=1e-9)
+    assert problem.objective(velocity) == pytest.approx(moving, rel=1e-9)
+
+
+@pytest.mark.parametrize("scheme", ["lax-friedrichs", "midpoint"])
+def test_continuity_conserves_mass_and_advection_does_not(scheme):
+    images, velocity = 0.5 + 0.4 * noise(2, 5, 7), noise(4, 5, 7, 2)
+    drift = {
+        model: np.ptp(
+            otf.TransportProblem(*images, preset="paper", steps=4, scheme=scheme, model=model)
+            .states(velocity)
+            .sum((1, 2))
+        )
+        for model in ("continuity", "advection")
+    }
+    assert drift["continuity"] < 1e-10
+    assert drift["advection"] > 1e-3
+
+
+def test_the_backward_sweep_is_the_transpose_of_the_forward_sweep():
+    system = Linearisation(twins()[0], 0.2 * noise(3, 4, 6, 2)).system
+    left, right = noise(3, 24, seed=1), noise(3, 24, seed=2)
+    assert np.vdot(left, system.solve_transport(right)) == pytest.approx(
+        np.vdot(system.solve_transport_transpose(left), right)
+    )
+    assert_close(system.transport_transpose(system.solve_transport_transpose(left)), left, 1e-10)
+
+
+def test_the_midpoint_scheme_keeps_amplitude_and_is_fourth_order_in_phase():
+    errors = []
+    for size in 8, 16, 32:
+        image = np.tile(0.5 + 0.25 * np.cos(2 * np.pi * np.arange(size) / size), (3, 1))
+        problem = otf.TransportProblem(image, image, preset="paper", scheme="midpoint", model="advection", steps=2)
+        shift = 1e-4  # of the width: small enough for the time step to play no part
+        ratio = np.divide(*(np.fft.fft(state[0])[1] for state in problem.states([shift * size, 0])[[-1, 0]]))
+        assert abs(ratio) == pytest.approx(1, abs=1e-12)
+        errors.append(abs(np.angle(ratio) + 2 * np.pi * shift))
+    assert rates(errors) == pytest.approx(4, abs=0.15)
+
+
+def test_slab_solves_fall_back_to_lu_at_large_courant_numbers():
+    problem, reference = twins((24, 24))
+    for speed, method in (0.03, "ilu"), (2.0, "lu"):
+        velocity = speed * noise(3, 24, 24, 2)
+        ours = Linearisation(problem, velocity)
+        assert {solver.ksp.pc.getType() for solver in ours.objective.solvers} == {method}
+        assert_close(ours.states, reference.forward(velocity), 1e-6)
+
+
+def test_more_steps_compile_nothing_new():
+    signatures = {twins(steps=steps)[0].discretisation.lagrangian.signature() for steps in (2, 50)}
+    assert len(signatures) == 1
