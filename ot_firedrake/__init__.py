@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ot_firedrake.preconditioners.final_time import FinalTime
     from ot_firedrake.preconditioners.p1 import P1
     from ot_firedrake.preconditioners.p2 import P2
+    from ot_firedrake.preconditioners.riccati import Riccati
     from ot_firedrake.problem import TransportProblem
     from ot_firedrake.result import Result, load
     from ot_firedrake.solvers.solver import TransportSolver
@@ -32,6 +33,7 @@ __all__ = [
     "InputError",
     "Preconditioner",
     "Result",
+    "Riccati",
     "TransportProblem",
     "TransportSolver",
     "flow",
@@ -55,6 +57,7 @@ _ON_FIREDRAKE = {
     "P1": "preconditioners.p1",
     "P2": "preconditioners.p2",
     "FinalTime": "preconditioners.final_time",
+    "Riccati": "preconditioners.riccati",
     "Direct": "preconditioners.direct",
     "forms": "forms",
 }

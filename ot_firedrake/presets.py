@@ -10,6 +10,7 @@ import numpy as np
 from ot_firedrake.errors import InputError
 from ot_firedrake.level import Array
 from ot_firedrake.parameters import Boundary, Kernel, Model, Parameters, Regulariser, Scheme, Space, Tracking
+from ot_firedrake.rbf.defaults import sharp_rbf
 
 Preset = Literal["sharp", "paper"]
 
@@ -86,4 +87,6 @@ def resolve(preset: Preset, options: Mapping[str, Any], frames: int, spread: flo
     if preset == "sharp":
         defaults["regulariser"] = "h1"
         defaults = sharp(Parameters(**defaults | options), frames, spread) | defaults
+        if options.get("discretisation") == "rbf":
+            defaults |= sharp_rbf(Parameters(**defaults | options), spread)
     return Parameters(**defaults | options)

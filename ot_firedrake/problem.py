@@ -86,6 +86,8 @@ class TransportProblem:
         chosen = presets.given(options)
         if centres is not None or "superpixels" in chosen:
             chosen.setdefault("discretisation", "rbf")
+        if self.centres is not None:  # too few are refused with the other checks on them
+            chosen["superpixels"] = max(self.centres.size // 2, 4)
         sources = [as_source(image) for image in images]
         self._refuse_if_too_large(sources, chosen)
         self.frames = frames = io.read_frames(sources, size)

@@ -1,6 +1,7 @@
 """Images in; results, flow files and pictures out. Nothing here needs Firedrake."""
 
 from ot_firedrake.io.atomic import atomic_write
+from ot_firedrake.io.centres import read_centres
 from ot_firedrake.io.flow import flow_colours, read_flo, write_flo
 from ot_firedrake.io.frames import Frames, peek_shape, read_frames, read_mask
 from ot_firedrake.io.images import read_image, warp_file, write_image
@@ -13,6 +14,7 @@ __all__ = [
     "check_output",
     "flow_colours",
     "peek_shape",
+    "read_centres",
     "read_flo",
     "read_frames",
     "read_image",

@@ -39,6 +39,9 @@ def is_dense(matrix: PETSc.Mat) -> bool:
 
 def is_diagonal(matrix: PETSc.Mat) -> bool:
     """Whether the entries off the diagonal are zero, up to rounding."""
+    if is_dense(matrix):
+        entries = matrix.getDenseArray(readonly=True)
+        return np.count_nonzero(entries) == np.count_nonzero(entries.diagonal())
     rest = plus_diagonal(matrix, -diagonal(matrix))
     return rest.norm(PETSc.NormType.FROBENIUS) <= 1e-14 * matrix.norm(PETSc.NormType.FROBENIUS)
 

@@ -1,7 +1,7 @@
 """Solvers for one slab's blocks, each a KSP with its own options prefix."""
 
 import numpy as np
-import scipy.linalg
+import scipy.sparse.linalg
 from petsc4py import PETSc
 
 from ot_firedrake.level import Array
@@ -87,7 +87,7 @@ class EllipticSolver(BlockSolver):
         self._size = len(scale)
         if algebra.is_dense(control):
             entries = algebra.whole(control)
-            product = entries @ scipy.linalg.solve(algebra.whole(regulariser), entries.T, assume_a="sym")
+            product = entries @ scipy.sparse.linalg.splu(algebra.local_rows(regulariser).tocsc()).solve(entries.T)
             self.update(algebra.dense(algebra.whole(base) + scale[:, None] * product))
             return
         right = algebra.transposed(algebra.sparse(control))
