@@ -66,7 +66,7 @@ def solve(options: dict[str, Any]) -> int:
     unfinished = checkpoint.exists()
     if unfinished and not (overwrite or options["resume"]):
         raise InputError(f"{folder} holds an unfinished run: carry on with --resume, or start again with --overwrite")
-    io.check_output(folder, overwrite or unfinished, extras["paraview"])
+    io.check_output(folder, overwrite or unfinished, paraview=extras["paraview"])
     if command == "demo":
         from skimage.data import stereo_motorcycle
 

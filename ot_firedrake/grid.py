@@ -10,6 +10,13 @@ from ot_firedrake.level import Array
 from ot_firedrake.parameters import Parameters
 
 
+class Named(fd.Constant):
+    """A Constant that UFL sorts by its name. It sorts plain ones by value, so that a new value may recompile a form."""
+
+    def __repr__(self) -> str:
+        return self.name
+
+
 class Grid:
     """A quadrilateral mesh with one degree of freedom for each pixel.
 
@@ -66,9 +73,9 @@ class Grid:
             velocity=fd.Function(self.velocity_space, name="velocity"),
             test=fd.Function(self.state_space, name="multiplier"),
             outside=fd.Function(self.state_space, name="outside"),
-            tau=fd.Constant(tau),
-            h=fd.Constant(self.h),
-            time=fd.Constant(0.0),
+            tau=Named(tau, name="tau"),
+            h=Named(self.h, name="h"),
+            time=Named(0.0, name="time"),
             normal=fd.FacetNormal(self.mesh),
             dx_pixels=fd.dx(**rule),
             ds_pixels=fd.ds(**rule),

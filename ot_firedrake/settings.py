@@ -7,8 +7,8 @@ from typing import Any, Literal
 from ot_firedrake.errors import InputError
 from ot_firedrake.parameters import Parameters, check_choices, check_count, check_positive
 
-Method = Literal["auto", "lbfgs", "gauss-newton", "newton"]
-PreconditionerName = Literal["auto", "p1", "p2", "final-time", "direct", "none"]
+Method = Literal["auto", "lbfgs", "dual-gauss-newton", "gauss-newton", "newton"]
+PreconditionerName = Literal["auto", "p1", "p2", "final-time", "riccati", "direct", "none"]
 Assembly = Literal["auto", "ufl"]
 
 KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "ksp_max_it": 200, "ksp_pc_side": "right"}
@@ -19,9 +19,16 @@ PRECONDITIONERS: dict[str, dict[str, Any]] = {
     "p1": {"pc_type": "python", "pc_python_type": "ot_firedrake.P1"},
     "p2": {"pc_type": "python", "pc_python_type": "ot_firedrake.P2"},
     "final-time": {"pc_type": "python", "pc_python_type": "ot_firedrake.FinalTime"},
+    "riccati": {"pc_type": "python", "pc_python_type": "ot_firedrake.Riccati"},
     "direct": {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "ot_firedrake.Direct"},
     "none": {"pc_type": "none"},
 }
+
+
+def suits_riccati(parameters: Parameters) -> bool:
+    """Whether dense elimination in time is the best choice: few centres, with dense blocks or tracked frames."""
+    small = parameters.discretisation == "rbf" and parameters.superpixels <= 1000
+    return small and (parameters.kernel == "gaussian" or parameters.delta > 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +63,10 @@ class Settings:
             mentioned = [name for name in ("p1", "p2") if any(key.startswith(name) for key in self.solver_parameters)]
             if self.solver_parameters.get("ksp_type") == "minres" or mentioned == ["p1"]:
                 preconditioner = "p1"
+            elif suits_riccati(parameters) and not any(
+                key.startswith(("p2", "final")) for key in self.solver_parameters
+            ):
+                preconditioner = "riccati"
             else:
                 preconditioner = "p2" if parameters.delta or mentioned else "final-time"
         tol = 1e-4 if parameters.regulariser == "l2" or self.undamped else 1e-2
@@ -69,7 +80,7 @@ class Settings:
 
     def petsc_options(self) -> dict[str, Any]:
         """The user's ``solver_parameters``, which must be flat, over the defaults for the preconditioner."""
-        if self.method == "lbfgs":
+        if self.method in ("lbfgs", "dual-gauss-newton"):
             return dict(self.solver_parameters)
         options = KRYLOV | PRECONDITIONERS[self.preconditioner] | dict(self.solver_parameters)
         if options["pc_type"] in ("lu", "cholesky"):  # the operator is a Python Mat, which Direct assembles
@@ -77,7 +88,7 @@ class Settings:
         if options["ksp_type"] in ("minres", "preonly") and "ksp_pc_side" not in self.solver_parameters:
             del options["ksp_pc_side"]
         name = str(options.get("pc_python_type"))
-        symmetric = not name.endswith(("P2", "FinalTime")) and options.get("p1_structure") != "triangular"
+        symmetric = not name.endswith(("P2", "FinalTime", "Riccati")) and options.get("p1_structure") != "triangular"
         if options["ksp_type"] == "minres" and not symmetric:
             raise InputError("minres needs a positive definite preconditioner: use p1 with its diagonal structure")
         return options

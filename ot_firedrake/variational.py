@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_type
 
 from ot_firedrake import forms
 from ot_firedrake.errors import InputError
-from ot_firedrake.grid import Grid
+from ot_firedrake.grid import Grid, Named
 from ot_firedrake.level import Array, Level
 from ot_firedrake.spacetime.interface import Discretisation, Point, Variable
 
@@ -33,17 +33,17 @@ class VariationalDiscretisation(Discretisation):
         self.slab = slab = grid.slab(level.tau)
         self._variables = slab.old, slab.new, slab.velocity, slab.test
         self._frames = grid.scatter(level.frames)
-        self._target, self._weight = fd.Function(grid.state_space), fd.Constant(0.0)
+        self._target, self._weight = fd.Function(grid.state_space), Named(0.0, name="weight")
         self.initial = self._frames[0]
         self.volumes = fd.assemble(fd.TestFunction(grid.state_space) * slab.dx_pixels).dat.data_ro.copy()
         self.velocity_volumes = np.repeat(self.volumes, 2)
 
         misfit_threshold, gradient_threshold = (
-            None if forms.finite(value) is None else fd.Constant(value)
+            None if forms.finite(value) is None else Named(value, name="threshold")
             for value in (parameters.misfit_threshold, parameters.gradient_threshold)
         )
         cost = forms.misfit(slab, self._target, self._weight * grid.function(level.mask), misfit_threshold)
-        cost += forms.regularisation(slab, fd.Constant(parameters.beta), gradient_threshold)
+        cost += forms.regularisation(slab, Named(parameters.beta, name="beta"), gradient_threshold)
         step = step_form(slab)
         self._check(step)
         self.lagrangian = cost + slab.tau * step

@@ -65,7 +65,7 @@ def result(
             states[step] *= level.blend(problem.mass_ratios, step)
     misfits = [math.sqrt(np.average((state - target) ** 2, weights=problem.mask)) for state in (states[0], states[-1])]
     folds = float(np.mean(kinematics.jacobian_determinant(fields["flow"], parameters.periodic) <= 0))
-    chosen = {name: None if value == math.inf else value for name, value in asdict(parameters).items()}
+    chosen = {name: None if value == math.inf else value for name, value in asdict(level.parameters).items()}
     chosen |= {"steps": level.steps, "preset": problem.preset, "size": problem.size, "masked": not problem.mask.all()}
     report = {
         "converged": ending.converged,

@@ -21,6 +21,7 @@ from ot_firedrake.result import Result
 from ot_firedrake.settings import Assembly, Method, PreconditionerName, Settings
 from ot_firedrake.solvers import outcome, schedule
 from ot_firedrake.solvers.checkpoint import Checkpoint, digest
+from ot_firedrake.solvers.dual import DualGaussNewton
 from ot_firedrake.solvers.interruption import deferred_signals
 from ot_firedrake.solvers.newton import Newton, UndampedNewton
 from ot_firedrake.solvers.optimiser import Optimiser
@@ -91,7 +92,7 @@ class TransportSolver:
         ).resolved(parameters)
         self._options = petsctools.OptionsManager(settings.petsc_options(), options_prefix, default_prefix="ot_")
         on_grid = parameters.discretisation == "grid"
-        self._compiled = on_grid and settings.method == "lbfgs" and assembly == "auto" and problem.step_form is None
+        self._compiled = on_grid and settings.method in ("lbfgs", "dual-gauss-newton") and assembly == "auto" and problem.step_form is None
         if not on_grid or undamped or (levels is None and settings.method != "lbfgs" and problem.preset == "paper"):
             levels = 1
         self._shapes = schedule.shapes(problem.shape, levels, problem.comm.size)
@@ -181,7 +182,8 @@ class TransportSolver:
         settings, prefix = self.settings, self._options.options_prefix
         if self._compiled:
             tolerance = float(np.clip(float(os.environ.get("ST", 1e-4)) * settings.tol, 1e-14, 1e-6))
-            return QuasiNewton(StencilObjective(level, self.problem.comm, tolerance, prefix))
+            compiled = StencilObjective(level, self.problem.comm, tolerance, prefix)
+            return QuasiNewton(compiled) if settings.method == "lbfgs" else DualGaussNewton(compiled, prefix)
         objective = SweptObjective(self.problem.discretise(level), prefix)
         if settings.method == "lbfgs":
             return QuasiNewton(objective)

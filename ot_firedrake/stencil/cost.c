@@ -11,7 +11,7 @@ double misfit(int count, const double *state, const double *target, const double
             derivative[n] += weight * weights[n] * error / sqrt(1 + softness * error * error);
         }
     } else {
-        _Pragma("omp simd reduction(+:sum)") for (int n = 0; n < count; n++) {
+        SIMD for (int n = 0; n < count; n++) {
             const double square = (state[n] - target[n]) * (state[n] - target[n]);
             sum += weights[n] * square / (1 + sqrt(1 + softness * square));
         }
@@ -26,7 +26,7 @@ double energy(int count, const double *velocity, const double *volumes, double w
     if (derivative) {
         SIMD for (int n = 0; n < count; n++) derivative[n] = weight * volumes[n] * velocity[n];
     } else {
-        _Pragma("omp simd reduction(+:sum)") for (int n = 0; n < count; n++) sum += volumes[n] * velocity[n] * velocity[n];
+        SIMD for (int n = 0; n < count; n++) sum += volumes[n] * velocity[n] * velocity[n];
     }
     return weight * sum / 2;
 }
@@ -43,7 +43,7 @@ double roughness(const Strip *s, const double *velocity, const double *links, do
     for (int axis = 0; axis < 2; axis++) {
         const ptrdiff_t next = axis ? stride : 1;
         for (ptrdiff_t i = 0; i < s->rows; i++)
-            _Pragma("omp simd reduction(+:sum)") for (ptrdiff_t j = 0; j < columns; j++) {
+            SIMD for (ptrdiff_t j = 0; j < columns; j++) {
                 const ptrdiff_t n = i * stride + j, link = axis * size + i * columns + j;
                 const double du = u[n + next] - u[n], dv = v[n + next] - v[n], square = du * du + dv * dv;
                 const double root = sqrt(1 + softness * square);

@@ -57,6 +57,7 @@ static int iterate(const Step *step, double squared_tolerance)
     const Strip *s = &w.strip;
     const ptrdiff_t stride = stride_of(s), margin = PERIODIC ? w.overlap : 0, count = s->columns + 2 * margin;
     float *const *f = w.factors, *z = w.correction;
+    const double size = 1 / w.unit;
     double previous = INFINITY, smallest = INFINITY;
     exchange(s, w.load, w.overlap);
     for (int iteration = 1; iteration <= MOST_ITERATIONS; iteration++) {
@@ -65,11 +66,11 @@ static int iterate(const Step *step, double squared_tolerance)
         for (int i = first_covered(&w); i < end_covered(&w); i++) {
             const ptrdiff_t start = i * stride - margin;
             double row_sum = 0;
-            _Pragma("omp simd reduction(+:row_sum)") for (ptrdiff_t n = start; n < start + count; n++) {
+            SIMD for (ptrdiff_t n = start; n < start + count; n++) {
                 double residual = w.load[n];
                 UNROLL for (int o = 0; o < 9; o++) residual -= w.matrix[o][n] * w.solution[n + neighbour(o, stride)];
                 row_sum += residual * residual;
-                z[n] = (float)residual - f[NW][n] * z[n - stride - 1] - f[N][n] * z[n - stride] - f[NE][n] * z[n - stride + 1];
+                z[n] = (float)(residual * w.unit) - f[NW][n] * z[n - stride - 1] - f[N][n] * z[n - stride] - f[NE][n] * z[n - stride + 1];
             }
             recur(z + start, f[W] + start, NULL, count, 1);
             if (0 <= i && i < s->rows) sum += row_sum;
@@ -79,7 +80,7 @@ static int iterate(const Step *step, double squared_tolerance)
             SIMD for (ptrdiff_t n = start; n <= last; n++)
                 z[n] = (z[n] - f[SW][n] * z[n + stride - 1] - f[S][n] * z[n + stride] - f[SE][n] * z[n + stride + 1]) * f[CENTRE][n];
             recur(z + last, f[E] + last, f[CENTRE] + last, count, -1);
-            SIMD for (ptrdiff_t n = start; n <= last; n++) w.solution[n] += z[n];
+            SIMD for (ptrdiff_t n = start; n <= last; n++) w.solution[n] += size * z[n];
         }
         /* `sum` belongs to the iterate before this correction; the rate so far predicts what is left after it. */
         sum = sum_over_ranks(s, sum);

@@ -11,7 +11,7 @@ from pyop2 import compilation
 from ot_firedrake.parameters import Boundary, Model, Parameters, Scheme
 from ot_firedrake.stencil import tables
 
-FLAGS = "-O3", "-fopenmp-simd", "-fno-finite-math-only"
+FLAGS = "-O3", "-fno-finite-math-only"
 """Added to PyOP2's own. The iterations recognise divergence by infinities and NaN, so those must survive."""
 
 
@@ -38,7 +38,8 @@ def step_kernels(model: Model, scheme: Scheme, boundary: Boundary) -> ctypes.CDL
             "end_forward": [None, *[c_void_p] * 3],
             "begin_backward": [None, c_void_p, c_void_p, c_int],
             "end_backward": [None, *[c_void_p] * 4, c_double, c_void_p, c_void_p],
-        },
+        }
+        | ({} if scheme == "midpoint" else {"begin_tangent": [None, *[c_void_p] * 5, c_double]}),
     )
 
 

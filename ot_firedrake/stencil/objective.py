@@ -99,6 +99,30 @@ class StencilObjective(Objective):
             self.step.pull_back(*self.states[slab : slab + 2], self._entering(slab), load, gradient[control], last)
         return gradient
 
+    @PETSc.Log.EventDecorator("ot.forward_sweep")
+    def push_forward(self, velocity: Array, direction: Array) -> Array:
+        """The change of the last state for a change of the velocity, at the latest `value`. Lax-Friedrichs only."""
+        self._check(direction)
+        change = np.zeros_like(self.weights)
+        for slab in range(self.level.steps):
+            control = self.level.control(slab)
+            if slab < len(velocity):
+                self.step.set_velocity(velocity[control], transpose=False)
+            self.step.push_forward(change, self.states[slab + 1], self._entering(slab), direction[control])
+        return change
+
+    @PETSc.Log.EventDecorator("ot.backward_sweep")
+    def pull_back(self, velocity: Array, load: Array, result: Array) -> None:
+        """Write the transpose of `push_forward`, applied to a load, into ``result``."""
+        self._check(result)
+        load = np.array(load, float)
+        for slab in reversed(range(self.level.steps)):
+            control, last = self.level.control(slab), slab == self.level.steps - 1
+            if last or len(velocity) > 1:
+                self.step.set_velocity(velocity[control], transpose=True)
+                result[control] = 0
+            self.step.pull_back(*self.states[slab : slab + 2], self._entering(slab), load, result[control], last)
+
     def _check(self, velocity: Array) -> None:
         """The kernels take bare addresses, so a wrong array must not reach them."""
         expected = self.level.controls, 2 * len(self.weights)

@@ -14,8 +14,10 @@
 typedef struct {
     Strip strip;
     int overlap;          /* ghost layers that the ILU factors cover */
+    int half;             /* room for half a row, in the relaxation's fields */
+    double unit;          /* one over the norm of the load, which keeps residuals within single precision's range */
     double rounding;      /* width of the kink in s, as a Courant number */
-    double *courant[2], *matrix[9], *load, *solution, *work, *line;
+    double *courant[2], *matrix[9], *load, *solution, *work, *line, *spare[2];
     float *factors[9], *correction;
 } Step;
 
@@ -123,16 +125,17 @@ void set_velocity(const Step *w, const double *velocity, double scale, int trans
 }
 
 /* Solve for `solution` from `load`. Returns the number of iterations, or -1 if they do not converge. */
-int solve(const Step *w, double tolerance)
+int solve(Step *w, double tolerance)
 {
     const Strip *s = &w->strip;
     double size = 0;
     int count = 0;
     for (ptrdiff_t i = 0; i < s->rows; i++) {
         const double *load = w->load + i * stride_of(s);
-        _Pragma("omp simd reduction(+:size)") for (int j = 0; j < s->columns; j++) size += load[j] * load[j];
+        SIMD for (int j = 0; j < s->columns; j++) size += load[j] * load[j];
     }
     size = sum_over_ranks(s, size);
+    w->unit = 1 / sqrt(size);
     if (size == 0) memset(w->solution - s->ghost * (stride_of(s) + 1), 0, (s->rows + 2 * s->ghost) * stride_of(s) * sizeof(double));
     else WITHOUT_DENORMALS(count = iterate(w, tolerance * tolerance * size);)
     return count;
@@ -151,6 +154,33 @@ void begin_forward(const Step *step, const double *old, const double *outside)
             w.load[row + j] += THETA * length * entering(sign * w.courant[axis][row + j], w.rounding) * outside[plain + j];)
     }
 }
+
+/* The linearised step, for a change of the old state and of the velocity. */
+#if FIVE_POINT
+void begin_tangent(const Step *step, const double *change, const double *new, const double *outside,
+                   const double *direction, double scale)
+{
+    begin_forward(step, change, NULL);
+    const Step w = *step;
+    const Strip *s = &w.strip;
+    const ptrdiff_t stride = stride_of(s);
+    pad(s, new, 1, w.work, 1);
+    for (int axis = 0; axis < 2; axis++) pad(s, direction + axis * (ptrdiff_t)s->rows * s->columns, scale, w.spare[axis], 1);
+    for (int i = 0; i < s->rows; i++) {
+        const ptrdiff_t row = i * stride;
+        ALONG_ROW(s, i, 0, s->columns, {
+            double sum = -0.0;
+            UNROLL for (int o = 0; o < 9; o++) if (PATTERN[o])
+                sum += w.work[row + j + neighbour(o, stride)] * (stencil(ADVECTION[0][kind][o][0], w.spare[0] + row + j, stride)
+                                                                 + stencil(ADVECTION[0][kind][o][1], w.spare[1] + row + j, stride));
+            w.load[row + j] -= sum;
+        })
+        AROUND_EDGE(s, i,
+            w.load[row + j] -= length * sign * w.spare[axis][row + j] * (w.work[row + j] - outside[(ptrdiff_t)i * s->columns + j])
+                * entering_slope(sign * w.courant[axis][row + j], w.rounding);)
+    }
+}
+#endif
 
 void end_forward(const Step *w, const double *restrict old, double *restrict new)
 {

@@ -1,6 +1,7 @@
 """One transport step, forward or adjoint, by the compiled kernels, with PETSc behind them."""
 
 import ctypes
+import math
 from ctypes import c_double, c_int, c_void_p
 
 import numpy as np
@@ -23,12 +24,22 @@ class Workspace(ctypes.Structure):
     _fields_ = (
         ("strip", Strip),
         ("overlap", c_int),
+        ("half", c_int),
+        ("unit", c_double),
         ("rounding", c_double),
         ("courant", c_void_p * 2),
         ("matrix", c_void_p * 9),
-        ("vectors", c_void_p * 4),
+        ("vectors", c_void_p * 6),
         ("factors", c_void_p * 10),
     )
+
+
+def split_fields(strip: Strip, half: int) -> Array:
+    """The owned rows of ten single-precision fields for ``relaxation.c``, each row aligned to a cache line."""
+    shape = 10, strip.rows + 3, 2 * half
+    storage = np.zeros(math.prod(shape) + 16, np.float32)
+    start = -storage.ctypes.data % 64 // 4
+    return storage[start : start + math.prod(shape)].reshape(shape)[:, 1:-2]
 
 
 class Step:
@@ -49,10 +60,11 @@ class Step:
         self.layout, self.tolerance, self.scale = layout, tolerance, level.tau / level.h
         overlap = min(OVERLAP, min(*layout.counts, level.shape[1]) - 1) if parameters.scheme == "midpoint" else 0
         self.strip = strip = layout.strip(overlap + 1)
-        self._courant, self._matrix, self._vectors = strip.padded(2), strip.padded(9), strip.padded(4)
-        self._factors = strip.padded(10, np.float32)
+        self._courant, self._matrix, self._vectors = strip.padded(2), strip.padded(9), strip.padded(6)
+        half = 16 * math.ceil(((strip.columns + 1) // 2 + 2) / 16)
+        self._factors = strip.padded(10, np.float32) if parameters.scheme == "midpoint" else split_fields(strip, half)
         fields = self._courant, self._matrix, self._vectors, self._factors
-        self._workspace = Workspace(strip, overlap, level.tau, *map(addresses, fields))
+        self._workspace = Workspace(strip, overlap, half, 1.0, level.tau, *map(addresses, fields))
         self._handle = ctypes.addressof(self._workspace)
         self._solver = BlockSolver(prefix + "slab_", iterative=True)
         self._always_petsc = any(key.startswith(prefix + "slab_") for key in PETSc.Options().getAll())
@@ -70,6 +82,12 @@ class Step:
         solved = self._solve()
         self.kernels.end_forward(self._handle, address(old), address(new))
         return solved
+
+    def push_forward(self, change: Array, new: Array, outside: Array | None, direction: Array) -> None:
+        """Turn ``change``, of the old state, into that of the new one, when the velocity changes by ``direction``."""
+        self.kernels.begin_tangent(self._handle, *map(address, (change, new, outside, direction)), self.scale)
+        self._solve()
+        self.kernels.end_forward(self._handle, address(new), address(change))
 
     def pull_back(
         self, old: Array, new: Array, outside: Array | None, load: Array, gradient: Array, last: bool

@@ -7,7 +7,11 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 9")
-#define SIMD _Pragma("omp simd")
+#ifdef __clang__
+#define SIMD _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define SIMD _Pragma("GCC ivdep")
+#endif
 
 typedef struct {
     int rows, columns, ghost, first_row, all_rows, periodic, above, below, comm;
@@ -30,21 +34,22 @@ INLINE void wrap_row(const Strip *s, double *row, int width)
     }
 }
 
-static void exchange_rows(const Strip *s, double *field, int width)
+/* Fill `width` ghost rows of `bytes` each, above and below the owned rows that start at `top`. */
+static void exchange_rows(const Strip *s, char *top, ptrdiff_t bytes, int width)
 {
-    const ptrdiff_t stride = stride_of(s), count = width * stride;
-    double *top = field - s->ghost, *end = top + s->rows * stride;
+    const ptrdiff_t count = width * bytes;
+    char *end = top + s->rows * bytes;
     if (s->rows < s->all_rows) {
         MPI_Comm comm = MPI_Comm_f2c(s->comm);
         MPI_Request requests[4];
-        MPI_Irecv(end, count, MPI_DOUBLE, s->below, 0, comm, requests);
-        MPI_Irecv(top - count, count, MPI_DOUBLE, s->above, 1, comm, requests + 1);
-        MPI_Isend(top, count, MPI_DOUBLE, s->above, 0, comm, requests + 2);
-        MPI_Isend(end - count, count, MPI_DOUBLE, s->below, 1, comm, requests + 3);
+        MPI_Irecv(end, count, MPI_BYTE, s->below, 0, comm, requests);
+        MPI_Irecv(top - count, count, MPI_BYTE, s->above, 1, comm, requests + 1);
+        MPI_Isend(top, count, MPI_BYTE, s->above, 0, comm, requests + 2);
+        MPI_Isend(end - count, count, MPI_BYTE, s->below, 1, comm, requests + 3);
         MPI_Waitall(4, requests, MPI_STATUSES_IGNORE);
     } else if (s->periodic) {
-        memcpy(end, top, count * sizeof(double));
-        memcpy(top - count, end - count, count * sizeof(double));
+        memcpy(end, top, count);
+        memcpy(top - count, end - count, count);
     }
 }
 
@@ -52,7 +57,7 @@ static void exchange_rows(const Strip *s, double *field, int width)
 static void exchange(const Strip *s, double *field, int width)
 {
     for (int i = 0; i < s->rows; i++) wrap_row(s, field + i * stride_of(s), width);
-    exchange_rows(s, field, width);
+    exchange_rows(s, (char *)(field - s->ghost), stride_of(s) * sizeof(double), width);
 }
 
 static void pad(const Strip *s, const double *restrict plain, double scale, double *restrict padded, int width)

@@ -82,6 +82,7 @@ def header(parameters: Parameters) -> str:
     tables["PATTERN"] = 1.0 * (abs(tables["MASS"]).sum((0, 1)) + abs(tables["ADVECTION"]).sum((0, 1, 3, 4)) > 1e-12)
     macros = {
         "THETA": float(theta),
+        "FIVE_POINT": int(parameters.scheme == "lax-friedrichs"),
         "PERIODIC": int(parameters.periodic),
         "INFLOW": int(forms.has_inflow(parameters)),
         "EDGE_WEIGHT": edge_weight(parameters),
