@@ -168,7 +168,7 @@ set_up() {
     PYTHON=$ENV/venv/bin/python
     mkdir -p "$ENV/done" "$ENV/logs"
     exec 9>"$ENV/lock"
-    flock -n 9 || { say "waiting for another install.sh to finish setting up"; flock 9; }
+    flock -w 5 9 || { say "waiting for another install.sh to finish setting up"; flock 9; }
     export PATH=$ENV/launchers:$ENV/venv/bin:$PATH
 
     if $active; then

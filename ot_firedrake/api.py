@@ -72,7 +72,8 @@ def _solve(model: Model, images: tuple[Image, ...], options: dict[str, Any]) -> 
     prefix = options.pop("options_prefix", None)
     settings = {name: options.pop(name) for name in SOLVER_OPTIONS if name in options}
     Settings(**settings)  # so that a bad option is refused before the images are read and Firedrake is imported
-    problem = TransportProblem(*images, **{"model": model} | options)
+    options.setdefault("model", model)
+    problem = TransportProblem(*images, **options)
     solver = ot_firedrake.TransportSolver(problem, options_prefix=prefix, **settings)
     with ProgressDisplay(shown and problem.comm.rank == 0) as display:
         return solver.solve(callback=display, checkpoint=checkpoint, resume=resume)

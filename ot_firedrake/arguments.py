@@ -69,7 +69,11 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
     add("--max-iterations", type=int, metavar="N", help="the most outer iterations on each level")
     add("--levels", type=int, metavar="N", help="the most resolutions from coarse to fine")
     add("--undamped", action="store_true", help="the paper's full steps and step-size test")
-    add("--assembly", choices=get_args(settings.Assembly), help="ufl: assemble on a mesh in place of compiled stencils")
+    add(
+        "--assembly",
+        choices=get_args(settings.Assembly),
+        help="assemble the forms on a mesh, or run stencils compiled from them",
+    )
     add(
         *("-s", "--solver-parameter"),
         action="append",

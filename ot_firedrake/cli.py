@@ -104,7 +104,6 @@ def summarise(report: dict[str, Any], folder: Path, quiet: bool) -> int:
     if not quiet:
         misfit, count = report["misfit"], len(report["iterations"])
         say(f"converged after {count} iterations and {report['seconds']:.1f} s: {report['reason']}")
-        say(
-            f"the misfit went from {misfit['initial']:.3g} to {misfit['final']:.3g}; see {folder / 'summary.png'} and {folder / 'morph.gif'}"
-        )
+        say(f"the misfit went from {misfit['initial']:.3g} to {misfit['final']:.3g}")
+        say(f"see {folder / 'summary.png'} and {folder / 'morph.gif'}")
     return CONVERGED

@@ -111,7 +111,7 @@ def transport(slab: Slab) -> ufl.Form:
 
 
 def penalty(square: Any, threshold: Any) -> Any:
-    r"""Charbonnier's :math:`\epsilon^2 (\sqrt{1 + s^2/\epsilon^2} - 1)`: :math:`s^2/2` below the threshold, then linear."""
+    r"""Charbonnier's :math:`\epsilon^2 (\sqrt{1 + s^2/\epsilon^2} - 1)`: :math:`s^2/2` at first, then linear."""
     return square / 2 if threshold is None else square / (1 + sqrt(1 + square / threshold**2))
 
 

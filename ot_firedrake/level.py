@@ -1,13 +1,14 @@
 """One discrete problem, ready for a discretisation: images at one resolution, and a fixed number of steps."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ot_firedrake.parameters import Parameters
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from ot_firedrake.errors import InputError
 from ot_firedrake.parameters import Parameters
 
 
-def estimate(parameters: Parameters, method: str, frames: int, shape: tuple[int, int], steps: int) -> float:
+def estimate(parameters: Parameters, frames: int, shape: tuple[int, int], steps: int, *, compiled: bool) -> float:
     """Peak bytes over all ranks, from the arrays that each method holds."""
     pixels, controls = shape[0] * shape[1], 1 if parameters.stationary else steps
     images = 48 * frames * pixels
     if parameters.discretisation == "rbf":
         blocks = 8 * parameters.superpixels**2 * (20 * steps + 60) if parameters.kernel == "gaussian" else 0
         return images + pixels * (100 + 16 * steps) + blocks
-    if method == "lbfgs":  # work space, states and their copies in the result, iterates and history
+    if compiled:  # work space, states and their copies in the result, iterates and history
         return images + pixels * (600 + 32 * steps + 240 * controls)
     return images + pixels * (6000 + 2500 * steps)  # the mesh and factors; each slab's blocks and Krylov vectors
 

@@ -88,5 +88,10 @@ class Parameters:
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
 
     @property
+    def robust(self) -> bool:
+        """Whether any penalty is other than a square."""
+        return math.isfinite(self.misfit_threshold) or math.isfinite(self.gradient_threshold)
+
+    @property
     def periodic(self) -> bool:
         return self.boundary == "periodic"

@@ -6,9 +6,7 @@ from scipy import ndimage
 from ot_firedrake.level import Array
 from ot_firedrake.parameters import Parameters
 
-import os
-
-SHADING_REMOVED = float(os.environ.get("SH", 0.9))
+SHADING_REMOVED = 0.9
 """The share of the local mean that ``detail`` takes away. The rest keeps a hold on objects with no texture."""
 
 

@@ -59,10 +59,10 @@ def sharp(chosen: Parameters, frames: int, spread: float) -> dict[str, Any]:
     if not (grid and smooth):
         return defaults | {"beta": (0.03 if smooth else 1.0) * spread**2}
     return defaults | {
-        "beta": 0.1 * spread**2,
+        "beta": 0.05 * spread**2,
         "misfit_threshold": 0.02 * spread,
         "gradient_threshold": 0.02,
-        "smoothing": 0.6,
+        "smoothing": 1.0,
         "detail": 3.0,
     }
 

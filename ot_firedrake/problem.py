@@ -66,6 +66,8 @@ class TransportProblem:
         All parameters, defaults too.
     frames
         The images as read.
+    prepared
+        The grey frames (F, H, W) after masking and mass correction.
     """
 
     def __init__(
@@ -95,14 +97,16 @@ class TransportProblem:
         self.mask = (
             np.ones(self.shape) if mask is None else io.read_mask(as_source(mask), self.shape, frames.original_shape)
         )
-        self._grey = preparation.fill_masked(frames.grey, self.mask)
-        self.parameters = presets.resolve(self.preset, chosen, len(self._grey), presets.contrast(self._grey, self.mask))
+        self.prepared = preparation.fill_masked(frames.grey, self.mask)
+        self.parameters = presets.resolve(
+            self.preset, chosen, len(self.prepared), presets.contrast(self.prepared, self.mask)
+        )
         if self.parameters.discretisation == "rbf" and step_form is not None:
             raise InputError("step_form is UFL, so it needs the grid and cannot go with discretisation rbf")
         if self.parameters.discretisation == "grid" and centres is not None:
             raise InputError("centres need discretisation rbf")
         self.notes = list(frames.notes)
-        if len(self._grey) > 2 and not self.parameters.delta:
+        if len(self.prepared) > 2 and not self.parameters.delta:
             self.notes.append("delta is 0, so the frames between the first and the last are not tracked")
         self.mass_ratios = self._correct_mass() if self.parameters.mass_correction else None
 
@@ -113,11 +117,13 @@ class TransportProblem:
         parameters = presets.resolve(self.preset, options, max(count, 2))
         steps = parameters.steps or USUAL_STEPS
         # A launcher's ranks may be on many machines; the solver checks again when it knows.
-        needed = memory.estimate(parameters, "lbfgs", count, shape, steps) / (self._comm.size if self._comm else 1)
+        needed = memory.estimate(parameters, count, shape, steps, compiled=True) / (
+            self._comm.size if self._comm else 1
+        )
         memory.check_memory(needed / (1 if self._comm else launched_ranks()), shape, steps)
 
     def _correct_mass(self) -> Array | None:
-        ratios = preparation.mass_ratios(self._grey, self.mask)
+        ratios = preparation.mass_ratios(self.prepared, self.mask)
         if ratios is None:
             self.notes.append("total brightness was not corrected, because a frame's total is not clearly positive")
             return None
@@ -126,7 +132,7 @@ class TransportProblem:
                 f"the last image has {ratios[-1]:.4g} times the total brightness of the first; it was scaled to match "
                 "for the solve, and the frames fade from one brightness to the other"
             )
-        self._grey = self._grey / ratios[:, None, None]
+        self.prepared = self.prepared / ratios[:, None, None]
         return ratios
 
     @cached_property
@@ -143,7 +149,7 @@ class TransportProblem:
         """
         frames, mask = (
             preparation.resample(field, shape or self.shape, self.parameters.periodic)
-            for field in (self._grey, self.mask)
+            for field in (self.prepared, self.mask)
         )
         steps = steps or self.parameters.steps or USUAL_STEPS
         return Level(preparation.filtered(frames, self.parameters), mask, self.parameters, steps)
@@ -164,7 +170,7 @@ class TransportProblem:
 
     @cached_property
     def grid(self) -> Any:
-        """The `Grid`: its ``mesh``, ``state_space`` and ``velocity_space``, ``function(image)`` and ``image(function)``."""
+        """The `Grid`, with ``mesh``, ``state_space``, ``velocity_space``, ``function(image)``, ``image(function)``."""
         comm = self.comm
         from ot_firedrake.grid import Grid
 

@@ -25,7 +25,8 @@ class ProgressDisplay:
     def __init__(self, shown: bool) -> None:
         self.shown, self.live = shown, wanted_by_default()
         self._line: Any = None
-        self._level, self._count, self._text, self._last = None, 0, "", -math.inf
+        self._level: tuple = ()
+        self._count, self._text, self._last = 0, "", -math.inf
 
     def __enter__(self) -> Self:
         self._text = "setting up (the first run compiles kernels)"

@@ -1,7 +1,7 @@
 """The outcome of a solve, as plain arrays that need no Firedrake."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,6 +45,8 @@ class Result:
         The superpixel of each pixel, for the RBF discretisation.
     centres : (n, 2) array or None
         The RBF centres, as (x, y) in pixels.
+    comm : MPI communicator or None
+        The ranks that all hold this result, so that only the first of them writes it.
     """
 
     states: np.ndarray
@@ -55,8 +57,10 @@ class Result:
     colour: np.ndarray | None = None
     superpixels: np.ndarray | None = None
     centres: np.ndarray | None = None
+    comm: InitVar[Any] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, comm: Any) -> None:
+        self._ranks = comm if comm is not None and comm.size > 1 else None
         if self.states.ndim != 3 or len(self.states) < 2:
             raise InputError(f"a result's states must have shape (steps + 1, height, width), not {self.states.shape}")
         count, *pixels = self.states.shape
@@ -86,7 +90,7 @@ class Result:
 
     @property
     def iterations(self) -> list[dict[str, Any]]:
-        """One record per outer iteration, coarse levels first."""
+        """One record for each outer iteration at full resolution; ``report["coarse_iterations"]`` has those before."""
         return self.report.get("iterations", [])
 
     @property
@@ -164,7 +168,8 @@ class Result:
     ) -> None:
         """Write ``result.npz``, ``report.json``, ``flow.flo``, ``flow.png``, ``morph.gif`` and ``summary.png``.
 
-        A save that fails or is killed leaves an earlier result in the folder loadable.
+        A save that fails or is killed leaves an earlier result in the folder loadable. After a parallel solve, every
+        rank must call this.
 
         Parameters
         ----------
@@ -177,7 +182,16 @@ class Result:
         paraview : bool
             Also write the time series ``paraview/morph.pvd``, which needs meshio.
         """
-        save_result(self, Path(os.path.expanduser(folder)), overwrite=overwrite, frames=frames, paraview=paraview)
+        path, ranks, failure = Path(os.path.expanduser(folder)), self._ranks, None
+        try:
+            if ranks is None or ranks.rank == 0:
+                save_result(self, path, overwrite=overwrite, frames=frames, paraview=paraview)
+        except Exception as error:
+            if ranks is None:
+                raise
+            failure = error
+        if ranks is not None and (failure := ranks.bcast(failure)):
+            raise failure
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "not converged"

@@ -2,18 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from ot_firedrake.errors import InputError
 from ot_firedrake.parameters import Parameters, check_choices, check_count, check_positive
 
+if TYPE_CHECKING:
+    from ot_firedrake.problem import TransportProblem
+
 Method = Literal["auto", "lbfgs", "dual-gauss-newton", "gauss-newton", "newton"]
 PreconditionerName = Literal["auto", "p1", "p2", "final-time", "riccati", "direct", "none"]
-Assembly = Literal["auto", "ufl"]
+Assembly = Literal["auto", "ufl", "stencil"]
+
+MATRIX_FREE = "lbfgs", "dual-gauss-newton"
+"""The methods that need only sweeps, and so can run on the compiled stencils."""
 
 KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "ksp_max_it": 200, "ksp_pc_side": "right"}
 """Right preconditioning makes GMRES minimise the true residual, which the inexact steps rely on. Restarts would lose
 the few large eigenvalues that it has found, so there are none within the iteration budget."""
+
+ELLIPTIC = {
+    "pc_type": "none",
+    "elliptic_ksp_type": "preonly",
+    "elliptic_pc_type": "gamg",
+    "elliptic_pc_gamg_threshold": 0.03,
+    "elliptic_mg_levels_ksp_type": "richardson",
+    "elliptic_mg_levels_ksp_max_it": 1,
+    "elliptic_mg_levels_pc_type": "sor",
+}
+"""One multigrid cycle. The threshold keeps apart the four lattices that centred differences hardly couple."""
 
 PRECONDITIONERS: dict[str, dict[str, Any]] = {
     "p1": {"pc_type": "python", "pc_python_type": "ot_firedrake.P1"},
@@ -29,6 +46,18 @@ def suits_riccati(parameters: Parameters) -> bool:
     """Whether dense elimination in time is the best choice: few centres, with dense blocks or tracked frames."""
     small = parameters.discretisation == "rbf" and parameters.superpixels <= 1000
     return small and (parameters.kernel == "gaussian" or parameters.delta > 0)
+
+
+def allows_dual(parameters: Parameters) -> bool:
+    """Whether the problem is one that the dual Gauss-Newton method is written for."""
+    chosen = parameters.discretisation, parameters.scheme, parameters.regulariser, parameters.delta, parameters.robust
+    return chosen == ("grid", "lax-friedrichs", "l2", 0, False)
+
+
+def suits_dual(problem: "TransportProblem") -> bool:
+    """Whether that method beats L-BFGS. Where an image is black there is no mass to move, and its model fails."""
+    dark = (problem.prepared < 0.02 * problem.prepared.max()).mean()
+    return allows_dual(problem.parameters) and problem.parameters.model == "continuity" and dark < 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,40 +78,75 @@ class Settings:
         check_positive("tol", self.tol)
         check_count("max_iterations", self.max_iterations, 0)
         check_count("levels", self.levels)
-        if self.method == "lbfgs" and (self.preconditioner != "auto" or self.undamped):
-            raise InputError("lbfgs has no preconditioner or undamped form; choose the method gauss-newton or newton")
+        if self.method in MATRIX_FREE and (self.preconditioner not in ("auto", "none") or self.undamped):
+            raise InputError(
+                f"{self.method} takes no preconditioner and has no undamped form; use gauss-newton or newton"
+            )
 
-    def resolved(self, parameters: Parameters) -> "Settings":
+    def resolved(self, problem: "TransportProblem") -> "Settings":
         """These settings with every choice made for a problem."""
-        method, preconditioner = self.method, self.preconditioner
-        if method == "auto":
-            krylov = any(not key.startswith(("slab", "metric")) for key in self.solver_parameters)
-            asked = krylov or self.undamped or preconditioner != "auto"
-            method = "gauss-newton" if asked or parameters.discretisation == "rbf" else "lbfgs"
-        if method != "lbfgs" and preconditioner == "auto":
-            mentioned = [name for name in ("p1", "p2") if any(key.startswith(name) for key in self.solver_parameters)]
-            if self.solver_parameters.get("ksp_type") == "minres" or mentioned == ["p1"]:
-                preconditioner = "p1"
-            elif suits_riccati(parameters) and not any(
-                key.startswith(("p2", "final")) for key in self.solver_parameters
-            ):
-                preconditioner = "riccati"
-            else:
-                preconditioner = "p2" if parameters.delta or mentioned else "final-time"
-        tol = 1e-4 if parameters.regulariser == "l2" or self.undamped else 1e-2
+        parameters = problem.parameters
+        on_grid = parameters.discretisation == "grid"
+        compiled = on_grid and problem.step_form is None and self.assembly != "ufl"
+        method = self._method(problem, compiled)
+        compiled &= method in MATRIX_FREE
+        if method == "dual-gauss-newton" and not (compiled and allows_dual(parameters)):
+            raise InputError(
+                "dual-gauss-newton needs the built-in lax-friedrichs stencils, the l2 regulariser, squares and delta 0"
+            )
+        if self.assembly == "stencil" and not compiled:
+            raise InputError("assembly stencil needs a built-in form on a grid, with lbfgs or dual-gauss-newton")
+        # With h1 the gradient's norm is mostly pixel-scale noise, long after the flow has stopped changing.
+        tol = 1e-4 if parameters.regulariser == "l2" or self.undamped else 0.1 if parameters.robust else 0.02
+        # Coarse levels gain nothing for Gauss-Newton on the paper's problem, whose blur differs from level to level.
+        levels = self.levels or (1 if method != "lbfgs" and parameters.scheme == "lax-friedrichs" else None)
         return replace(
             self,
             method=method,
-            preconditioner=preconditioner,
+            preconditioner="none" if method in MATRIX_FREE else self._preconditioner(parameters),
+            assembly="stencil" if compiled else "ufl",
             tol=self.tol or tol,
-            max_iterations=(5000 if method == "lbfgs" else 200) if self.max_iterations is None else self.max_iterations,
+            levels=levels if on_grid and not self.undamped else 1,
+            max_iterations=(3000 if method == "lbfgs" else 200) if self.max_iterations is None else self.max_iterations,
         )
+
+    def _mentions(self, *prefixes: str) -> bool:
+        return any(key.startswith(prefixes) for key in self.solver_parameters)
+
+    def _method(self, problem: "TransportProblem", compiled: bool) -> Method:
+        if self.method != "auto":
+            return self.method
+        krylov = self._mentions("ksp", "pc", "p1", "p2", "final_time", "riccati", "direct")
+        if krylov or self.undamped or self.preconditioner != "auto" or problem.parameters.discretisation == "rbf":
+            return "gauss-newton"
+        return "dual-gauss-newton" if compiled and suits_dual(problem) else "lbfgs"
+
+    def _preconditioner(self, parameters: Parameters) -> PreconditionerName:
+        """The preconditioner that is asked for, by name or through PETSc's options, or else the one that suits."""
+        for name, options in PRECONDITIONERS.items():
+            if any(
+                self.solver_parameters.get(key) == options.get(key, "") != "python"
+                for key in ("pc_type", "pc_python_type")
+            ):
+                return cast(PreconditionerName, name)
+        if self.preconditioner != "auto":
+            return self.preconditioner
+        if self.solver_parameters.get("ksp_type") == "minres":
+            return "p1"
+        for name in PRECONDITIONERS:
+            if self._mentions(name.replace("-", "_")):
+                return cast(PreconditionerName, name)
+        return "riccati" if suits_riccati(parameters) else "p2" if parameters.delta else "final-time"
 
     def petsc_options(self) -> dict[str, Any]:
         """The user's ``solver_parameters``, which must be flat, over the defaults for the preconditioner."""
-        if self.method in ("lbfgs", "dual-gauss-newton"):
+        if self.method == "lbfgs":
             return dict(self.solver_parameters)
+        if self.method == "dual-gauss-newton":
+            return {f"dual_{key}": value for key, value in (KRYLOV | ELLIPTIC).items()} | dict(self.solver_parameters)
         options = KRYLOV | PRECONDITIONERS[self.preconditioner] | dict(self.solver_parameters)
+        if options["ksp_type"] == "gmres":  # the blocks differ in scale too much for one pass of classical Gram-Schmidt
+            options.setdefault("ksp_orthogonalization", "mgs")
         if options["pc_type"] in ("lu", "cholesky"):  # the operator is a Python Mat, which Direct assembles
             options |= {"pc_type": "python", "pc_python_type": "ot_firedrake.Direct"}
         if options["ksp_type"] in ("minres", "preonly") and "ksp_pc_side" not in self.solver_parameters:

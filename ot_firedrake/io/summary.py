@@ -205,7 +205,7 @@ def _draw_jacobian(axes: Axes, result: "Result") -> None:
 
 
 def _draw_convergence(axes: Axes, result: "Result") -> None:
-    history = result.iterations
+    history = result.report.get("coarse_iterations", []) + result.iterations
     levels = np.array([entry.get("level") or 0 for entry in history])
     starts = np.flatnonzero(np.diff(levels)) + 1
     drawn = False

@@ -30,7 +30,7 @@ def discretise(level: Level, centres: Array | None = None) -> "Collocation":
         labels, centres = superpixels.segment(level.frames[0], parameters.superpixels)
     cloud = Cloud(centres, level.shape, parameters.periodic)
     parameters = replace(parameters, superpixels=cloud.size)
-    needed = memory.estimate(parameters, "gauss-newton", len(level.frames), level.shape, level.steps)
+    needed = memory.estimate(parameters, len(level.frames), level.shape, level.steps, compiled=False)
     memory.check_memory(needed, level.shape, level.steps)
     basis = BASES[parameters.kernel](cloud, parameters.shape_parameter)
     level = replace(level, parameters=replace(parameters, shape_parameter=basis.shape_parameter))

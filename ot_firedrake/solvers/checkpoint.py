@@ -27,7 +27,7 @@ def digest(*arrays: np.ndarray | None) -> str:
     """A fingerprint of the shapes and values of arrays."""
     total = hashlib.sha256()
     for array in arrays:
-        total.update(repr(np.shape(array)).encode())
+        total.update(repr(None if array is None else array.shape).encode())
         total.update(b"" if array is None else np.ascontiguousarray(array, float).data)
     return total.hexdigest()
 

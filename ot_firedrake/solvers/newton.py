@@ -1,5 +1,6 @@
 """Gauss-Newton and Newton on the all-at-once system."""
 
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,9 @@ from petsc4py import PETSc
 from ot_firedrake.errors import InputError
 from ot_firedrake.level import Array
 from ot_firedrake.solvers.optimiser import Optimiser, Stalled
+from ot_firedrake.solvers.trust import FORCING, REASONS, TrustRegion, make_ksp
 from ot_firedrake.spacetime.sweeps import SweptObjective
 from ot_firedrake.spacetime.system import OptimalitySystem
-
-import os
-
-FORCING = float(os.environ.get("ETA", 0.1))
-"""The largest relative error of a step, in the energy norm, when the KSP's tolerance is left to the method."""
-
-REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
 class AllAtOnce(Optimiser):
@@ -36,14 +31,7 @@ class AllAtOnce(Optimiser):
         self.second_order = second_order
         self.system = OptimalitySystem(objective)
         self.multipliers = np.zeros_like(objective.adjoints)
-        self.ksp = PETSc.KSP().create(self.layout.comm)
-        self.ksp.setOptionsPrefix(prefix)
-        self.ksp.setOperators(self.system.matrix)
-        try:
-            self.ksp.setFromOptions()
-        except (PETSc.Error, ImportError, AttributeError) as error:
-            cause = next((line for line in reversed(str(error).splitlines()) if "http" not in line), "")
-            raise InputError(f"PETSc refused the solver parameters: {cause.removeprefix('[0] ')}") from error
+        self.ksp = make_ksp(self.system.matrix, prefix)
         self.solution, self.load = self.system.matrix.createVecs()
         self.counts: dict[str, Any] = {}
 
@@ -77,75 +65,57 @@ class AllAtOnce(Optimiser):
 
 
 class Newton(AllAtOnce):
-    """Steps from feasible iterates, with a line search on the objective and a trust region on the velocity.
+    """Steps from feasible iterates, with a line search on the objective and a `TrustRegion` on the velocity.
 
-    The trust region is Levenberg and Marquardt's: when steps have to be cut, the regulariser in the matrix is
-    multiplied by ``1 + damping``. Where Newton's matrix is not positive along its step, the step is Gauss-Newton's.
+    Newton's matrix may be indefinite away from a minimum. Its step is therefore taken only if it leads downhill, which
+    means that the matrix is positive along it, and the damping grows until it does. After three such tries the
+    iteration takes the Gauss-Newton step.
     """
 
     def __init__(self, objective: SweptObjective, prefix: str, *, second_order: bool) -> None:
         super().__init__(objective, prefix, second_order=second_order)
         options = PETSc.Options(prefix)
         self.inexact = self.ksp.getType() != "preonly" and "ksp_rtol" not in options and "ksp_atol" not in options
-        self.damping, self.decrease, self.first_decrease = 0.0, 0.0, 0.0
+        self.region = TrustRegion.at_rest(objective.level)
 
-    def direction(self, second_order: bool) -> tuple[Array, Array, float]:
-        """Steps of the velocity and the multipliers, and the slope of the objective along the first.
+    def attempt(self, carry_on: bool) -> float:
+        self.step = self.solve(carry_on=carry_on)
+        return self.slope(self.gradient, self.step[1])
 
-        A residual r in the state's block row makes an error of at most ``|r| / sqrt(H)`` in the energy norm, and the
-        step's own energy is minus the slope. So the tolerance is set from the last slope, and checked against the new.
-        """
-        self.system.linearise(self.velocity, self.multipliers if second_order else None, self.damping)
+    def find_step(self, second_order: bool) -> float:
+        """Solve for ``step``, and return the slope of the objective along it."""
+        region = self.region
+        self.system.linearise(self.velocity, self.multipliers if second_order else None, region.damping)
         self.load.setArray(-self.system.residual(self.velocity, self.multipliers))
-        curvature = self.largest(self.system.state_hessian)
-        expected = self.decrease or self.value
-        forcing = (
-            min(FORCING, np.sqrt(self.decrease / self.first_decrease)) if second_order and self.decrease else FORCING
-        )
-        for attempt in range(5):
-            tolerance = forcing * min(np.sqrt(curvature * expected), self.load.norm())
-            if self.inexact:
-                self.ksp.setTolerances(rtol=1e-13, atol=tolerance)
-            _, velocity, multipliers = self.solve(carry_on=attempt > 0)
-            slope = self.slope(self.gradient, velocity)
-            if not (self.inexact and self.counts["linear_converged"]):
-                break
-            if self.ksp.getResidualNorm() <= 2 * forcing * np.sqrt(curvature * abs(slope)) and (
-                slope < 0 or attempt > 1
-            ):
-                break
-            expected = min(abs(slope), (tolerance / forcing) ** 2 / curvature / (4 if slope < 0 else 100))
-        return velocity, multipliers, slope
+        if not self.inexact:
+            return self.attempt(False)
+        # A forcing term that shrinks with the step keeps Newton's convergence quadratic.
+        forcing = min(FORCING, np.sqrt(region.decrease / region.first_decrease)) if second_order else FORCING
+        return region.solve(self.ksp, self.attempt, self.largest(self.system.state_hessian), self.value, forcing)
 
     def iterate(self) -> dict[str, Any]:
-        self.counts = {}
-        second_order = self.second_order and self.decrease > 0
-        for _ in range(8):
-            velocity, multipliers, slope = self.direction(second_order)
-            if slope < 0:
+        region, self.counts = self.region, {}
+        start, tries = region.damping, 3 if self.second_order and region.decrease else 0
+        for count in range(tries + 8):
+            if count == tries:
+                region.damping = start
+            if (slope := self.find_step(count < tries)) < 0:
                 break
-            if not second_order:  # a failed linear solve: more damping makes the next one easier
-                self.damping = 10 * self.damping + 9
-            second_order = False
+            region.tighten(3 if count < tries else 10)
         else:
             raise Stalled(f"the linear solver gave no descent direction ({self.counts['linear_reason']})")
-        before, damping = self.value, self.damping
-        length = self.search(velocity, slope, wolfe=False)
-        self.multipliers += length * multipliers
-        self.decrease = -slope
-        self.first_decrease = self.first_decrease or -slope
-        if length < 1:
-            self.damping = (1 + damping) * min(1 / length, float(os.environ.get("UP", 4))) - 1
-        elif before - self.value > -0.25 * slope or -slope < 1e-9 * before:
-            self.damping = max(0.0, (1 + damping) / float(os.environ.get("DOWN", 2)) - 1)
-        return {"step_length": length, "damping": damping, "second_order": second_order, **self.counts}
+        before, damping = self.value, region.damping
+        length = self.search(self.step[1], slope, wolfe=False)
+        self.multipliers += length * self.step[2]
+        region.update(slope, length, before - self.value, before)
+        return {"step_length": length, "damping": damping, "second_order": count < tries, **self.counts}
 
     def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"controls": np.array([self.damping, self.decrease, self.first_decrease])}
+        return super().snapshot() | {"region": np.array(astuple(self.region))}
 
     def restore(self, arrays: dict[str, Any]) -> None:
         super().restore(arrays)
-        self.damping, self.decrease, self.first_decrease = arrays["controls"].tolist()
+        self.region = TrustRegion(*arrays["region"].tolist())
 
 
 class UndampedNewton(AllAtOnce):

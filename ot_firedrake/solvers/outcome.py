@@ -84,6 +84,14 @@ def result(
         "iterations": progress["iterations"],
         "coarse_iterations": progress["coarse_iterations"],
     }
+    if ending.converged and not progress["iterations"] and misfits[1] > 1e-6 * abs(frames.grey).max():
+        report["notes"].append("the images differ, but no small motion brings them closer, so the velocity is zero")
+    if parameters.scheme == "midpoint" and parameters.discretisation == "grid":
+        speed = np.quantile(np.hypot(*np.moveaxis(fields["velocity"][:: 1 + level.steps // 4, ::2, ::2], -1, 0)), 0.99)
+        if speed > 2 * level.steps:
+            report["notes"].append(
+                f"the image moves {speed / level.steps:.1f} pixels in a step, which is inaccurate; use more steps"
+            )
     if folds:
         report["notes"].append(f"the flow folds on {100 * folds:.2g}% of the pixels; a larger beta makes it smoother")
     if problem.comm.rank == 0:
@@ -92,4 +100,4 @@ def result(
         if folds:
             warnings.warn(report["notes"][-1], FoldWarning, stacklevel=3)
     colour = None if frames.colour is None else frames.colour[[0, -1]]
-    return Result(target=target, report=report, colour=colour, **fields)
+    return Result(target=target, report=report, colour=colour, comm=problem.comm, **fields)

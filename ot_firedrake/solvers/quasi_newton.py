@@ -10,10 +10,11 @@ from ot_firedrake.level import Array
 from ot_firedrake.solvers.optimiser import Optimiser, Stalled
 from ot_firedrake.spacetime.interface import Objective
 
-import os
-
-MEMORY = int(os.environ.get("MEM", 6))
+MEMORY = 6
 """Pairs kept. Each costs about a twentieth of a pair of sweeps in every iteration."""
+
+RESCALE = 3
+"""Iterations between new scales for the first matrix. The scale drifts slowly, and finding it costs a multigrid cycle."""
 
 
 class QuasiNewton(Optimiser):
@@ -29,7 +30,8 @@ class QuasiNewton(Optimiser):
         self.moves, self.changes = np.zeros((2, MEMORY, self.shape[0] * self.shape[1]), np.float32)
         self.products = np.zeros((MEMORY, MEMORY))  # moves[i] . changes[j], where pair i is no newer than pair j
         self.order: list[int] = []  # the rows in use, oldest first
-        self.scale = 1.0
+        self.projected = np.zeros(0)  # moves . gradient
+        self.scale, self.count = 1.0, 0
         self._single: tuple[Array, Array] | None = None
 
     def single(self, gradient: Array) -> Array:
@@ -64,7 +66,8 @@ class QuasiNewton(Optimiser):
 
     def iterate(self) -> dict[str, Any]:
         self.objective.update_metric(self.velocity)
-        if self.order:
+        self.count += 1
+        if self.order and (self.count <= RESCALE or self.count % RESCALE == 0):
             change = self.changes[self.order[-1]]
             self.scale = self.products[self.order[-1], self.order[-1]] / self.layout.dot(
                 change, self.precondition(change)
@@ -86,7 +89,7 @@ class QuasiNewton(Optimiser):
     @PETSc.Log.EventDecorator("ot.quasi_newton_update")
     def remember(self, direction: Array, length: float, before: Array, curvature: float) -> None:
         count = len(self.order)
-        previous = self.projected if count else np.zeros(0)
+        previous = self.projected[:count]
         if curvature > 0:
             row = self.order.pop(0) if count == MEMORY else count
             self.order.append(row)
@@ -99,6 +102,7 @@ class QuasiNewton(Optimiser):
 
     def snapshot(self) -> dict[str, Any]:
         arrays = super().snapshot() | {"products": self.products, "order": np.array(self.order, int)}
+        arrays |= {"scale": self.scale, "count": self.count}
         for row in self.order:
             arrays[f"move_{row}"] = self.layout.gather_velocity(self.moves[row].reshape(self.shape))
             arrays[f"change_{row}"] = self.layout.gather_velocity(self.changes[row].reshape(self.shape))
@@ -107,6 +111,7 @@ class QuasiNewton(Optimiser):
     def restore(self, arrays: dict[str, Any]) -> None:
         super().restore(arrays)
         self.products, self.order = arrays["products"], arrays["order"].tolist()
+        self.scale, self.count = float(arrays["scale"]), int(arrays["count"])
         for row in self.order:
             self.moves[row] = self.layout.scatter_velocity(arrays[f"move_{row}"]).ravel()
             self.changes[row] = self.layout.scatter_velocity(arrays[f"change_{row}"]).ravel()

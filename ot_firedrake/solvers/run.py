@@ -12,13 +12,15 @@ from ot_firedrake.solvers.optimiser import Optimiser, Stalled
 
 Callback = Callable[[dict[str, Any]], None]
 
-import os
 
 GRADIENT_FLOOR = 1e-11
 """A gradient this small, in units of brightness squared over h, is rounding: the images give no reason to move."""
 
-COARSE_TOLERANCE = float(os.environ.get("CT", 1e-3))
-"""A coarse level only supplies a first guess, so it is not solved more accurately than this."""
+SETTLED = 2e-3
+"""Besides a small gradient, convergence needs the last iteration to lower the objective by less than this share."""
+
+COARSE_TOLERANCE, COARSE_ITERATIONS = 1e-3, 100
+"""A coarse level only supplies a first guess, so it is not solved further than this."""
 
 
 @dataclass
@@ -73,23 +75,30 @@ class Run:
             reason = "the gradient vanishes at zero velocity"
             return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, 0.0)
         tol = max(settings.tol, COARSE_TOLERANCE) if depth else settings.tol
+        limit = min(settings.max_iterations, COARSE_ITERATIONS) if depth else settings.max_iterations
         measure = "relative step" if settings.undamped else "relative gradient"
         norm = objective.gradient_norm(optimiser.gradient) / self.reference
         best, cause = (optimiser.velocity, optimiser.value, self.at_rest, norm), None
         self.keep(optimiser, always=self.progress.stage == 0 and not history)
-        while (error := optimiser.error(norm)) > tol:
-            if len(history) >= settings.max_iterations:
-                cause = f"reached the limit of {settings.max_iterations} iterations"
+        while (error := optimiser.error(norm)) > tol or not (settings.undamped or self.settled()):
+            if len(history) >= limit:
+                cause = f"reached the limit of {limit} iterations"
                 break
             try:
-                entry = optimiser.iterate()
+                before, entry = optimiser.value, optimiser.iterate()
             except Stalled as stall:
-                cause = str(stall)
+                cause = str(stall) if error > tol else None
                 break
             norm = objective.gradient_norm(optimiser.gradient) / self.reference
             if optimiser.value <= best[1] or not settings.undamped:
                 best = optimiser.velocity, optimiser.value, self.at_rest, norm
-            entry = {"objective": optimiser.value, "gradient_norm": norm, **entry, "seconds": self.seconds()}
+            entry = {
+                "objective": optimiser.value,
+                "decrease": before - optimiser.value,
+                "gradient_norm": norm,
+                **entry,
+                "seconds": self.seconds(),
+            }
             history.append(
                 entry | {"level": depth, "shape": list(objective.level.shape), "steps": objective.level.steps}
             )
@@ -98,11 +107,21 @@ class Run:
                 self.callback(history[-1])
         if cause:
             self.keep(optimiser, always=depth == 0)
-            return Ending(False, f"{cause}, with the {measure} at {error:.2g} and the tolerance {tol:g}", *best)
+            state = (
+                f"the {measure} at {error:.2g} and the tolerance {tol:g}"
+                if error > tol
+                else "the objective still falling"
+            )
+            return Ending(False, f"{cause}, with {state}", *best)
         if optimiser.value > self.at_rest:
             return Ending(False, "the steps became small, but the objective is higher than at zero velocity", *best)
         reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}"
         return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, norm)
+
+    def settled(self) -> bool:
+        """Whether the last iteration gained little. A steep gradient at rest can make the first test too easy."""
+        history = self.progress.iterations
+        return bool(history) and history[-1]["decrease"] <= SETTLED * history[-1]["objective"]
 
     def seconds(self) -> float:
         return time.perf_counter() - self.started

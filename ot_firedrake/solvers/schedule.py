@@ -8,13 +8,12 @@ from ot_firedrake.level import Array
 from ot_firedrake.parameters import Parameters
 from ot_firedrake.preparation import resample
 
-import os
-
-COARSEST = int(os.environ.get("COARSEST", 12))
+COARSEST = 12
 """The fewest pixels on the shorter side of a level that is chosen automatically."""
 
-COURANT = float(os.environ.get("CFL", 1.0))
-"""Pixels moved in one step, at most. The midpoint rule slows a wave of k radians a pixel by (k COURANT)^2 / 12."""
+COURANT = {"advection": 1.0, "continuity": 1.5}
+"""Pixels moved in one step, at most. The midpoint rule slows a wave of k radians a pixel by (k COURANT)^2 / 12,
+which biases a measured flow, but which a morph makes up for."""
 
 MOST_STEPS = 100
 
@@ -30,13 +29,15 @@ def shapes(shape: tuple[int, int], levels: int | None, ranks: int) -> list[tuple
     return result
 
 
-def steps_for(velocity: Array, parameters: Parameters, finest: bool) -> int:
+def steps_for(velocity: Array | None, parameters: Parameters, finest: bool) -> int:
     """The number of steps for a velocity in pixels. It is even, so that there is a middle frame."""
     if parameters.steps:
         return parameters.steps
     fewest = 10 if finest and not parameters.stationary else 4 if finest else 2
+    if velocity is None:
+        return fewest
     speed = np.quantile(np.hypot(*np.moveaxis(velocity[:, ::2, ::2], -1, 0)), 0.99)  # a few outliers do not decide it
-    return int(np.clip(2 * math.ceil(speed / COURANT / 2), fewest, MOST_STEPS))
+    return int(np.clip(2 * math.ceil(speed / COURANT[parameters.model] / 2), fewest, MOST_STEPS))
 
 
 def refine_space(velocity: Array, shape: tuple[int, int], periodic: bool) -> Array:

@@ -1,34 +1,27 @@
-"""The driver: runs an outer iteration on each level, and keeps its history and checkpoints."""
+"""The public solver: from settings to a result."""
 
 import gc
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import petsctools
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ot_firedrake import memory
 from ot_firedrake.errors import InputError
-from ot_firedrake.level import Array, Level
+from ot_firedrake.level import Array
 from ot_firedrake.problem import TransportProblem
 from ot_firedrake.result import Result
 from ot_firedrake.settings import Assembly, Method, PreconditionerName, Settings
-from ot_firedrake.solvers import outcome, schedule
+from ot_firedrake.solvers import outcome
 from ot_firedrake.solvers.checkpoint import Checkpoint, digest
-from ot_firedrake.solvers.dual import DualGaussNewton
 from ot_firedrake.solvers.interruption import deferred_signals
-from ot_firedrake.solvers.newton import Newton, UndampedNewton
-from ot_firedrake.solvers.optimiser import Optimiser
-from ot_firedrake.solvers.quasi_newton import QuasiNewton
 from ot_firedrake.solvers.run import Callback, Progress, Run
-from ot_firedrake.spacetime.sweeps import SweptObjective
-from ot_firedrake.stencil.objective import StencilObjective
+from ot_firedrake.solvers.stages import Stages
 
 petsctools.add_citation(
     "HerzogPearsonStoll",
@@ -43,17 +36,17 @@ class TransportSolver:
     Parameters
     ----------
     method
-        ``"lbfgs"``, ``"gauss-newton"`` or ``"newton"``. ``"auto"`` is L-BFGS on a grid, unless a preconditioner,
-        Krylov options or undamped steps ask for Gauss-Newton.
+        ``"lbfgs"``, ``"dual-gauss-newton"``, ``"gauss-newton"``, ``"newton"``, or ``"auto"`` for the fastest
+        dependable one. A preconditioner, Krylov options or undamped steps make that Gauss-Newton.
     preconditioner
-        ``"p1"``, ``"p2"``, ``"final-time"``, ``"direct"`` or ``"none"``. ``"auto"`` is final-time when delta is zero,
-        and P2 otherwise.
+        ``"p1"``, ``"p2"``, ``"final-time"``, ``"riccati"``, ``"direct"`` or ``"none"``. ``"auto"`` is final-time when
+        delta is zero and P2 otherwise, or Riccati for a few hundred superpixels.
     solver_parameters
         PETSc options for the Krylov method, its preconditioner and their inner solvers; see ``docs/solvers.md``.
     options_prefix
         The prefix of those options in PETSc's database.
     tol
-        Stop when the gradient has fallen to this fraction of its norm at zero velocity.
+        Stop when the gradient has fallen to this fraction of its norm at zero velocity, and the objective has settled.
     max_iterations
         The most outer iterations on each level.
     levels
@@ -61,7 +54,7 @@ class TransportSolver:
     undamped
         Take the paper's full steps, and stop when the relative size of a step is below ``tol``.
     assembly
-        ``"ufl"`` makes L-BFGS assemble the forms on a mesh, where it would use the stencils compiled from them.
+        ``"ufl"`` to assemble the forms on a mesh, or ``"stencil"`` for the kernels compiled from the built-in ones.
     """
 
     def __init__(
@@ -79,7 +72,7 @@ class TransportSolver:
         assembly: Assembly = "auto",
     ) -> None:
         petsctools.cite("HerzogPearsonStoll")
-        self.problem, parameters = problem, problem.parameters
+        self.problem = problem
         self.settings = settings = Settings(
             method=method,
             preconditioner=preconditioner,
@@ -89,14 +82,9 @@ class TransportSolver:
             levels=levels,
             undamped=undamped,
             assembly=assembly,
-        ).resolved(parameters)
+        ).resolved(problem)
         self._options = petsctools.OptionsManager(settings.petsc_options(), options_prefix, default_prefix="ot_")
-        on_grid = parameters.discretisation == "grid"
-        self._compiled = on_grid and settings.method in ("lbfgs", "dual-gauss-newton") and assembly == "auto" and problem.step_form is None
-        if not on_grid or undamped or (levels is None and settings.method != "lbfgs" and problem.preset == "paper"):
-            levels = 1
-        self._shapes = schedule.shapes(problem.shape, levels, problem.comm.size)
-        self._check_memory(parameters.steps or 4)
+        self._stages = Stages(problem, settings, self._options.options_prefix)
 
     def solve(
         self,
@@ -126,25 +114,13 @@ class TransportSolver:
         progress, arrays = (Progress(**stored[0]), stored[1]) if stored else (Progress(), None)
         guess = None
         if velocity is not None and not stored:
-            guess, progress.stage = self._first_guess(velocity), len(self._shapes) - 1
+            guess, progress.stage = self._first_guess(velocity), self._stages.last
         started = time.perf_counter() - progress.seconds
         with self._options.inserted_options(), deferred_signals(store is not None) as interrupted:
             run = Run(self.settings, progress, started, callback, store, interrupted)
-            while True:
-                optimiser = self._start(run, guess, arrays)
-                arrays = guess = None
-                try:
-                    ending = run.iterate(optimiser, len(self._shapes) - 1 - progress.stage)
-                finally:
-                    optimiser.close()
-                objective, local = optimiser.objective, ending.velocity
-                del optimiser
-                guess = self._advance(progress, objective, local, ending.converged)
-                if guess is None:
-                    break
-                del objective, local, ending
+            objective, ending = self._stages.solve(run, guess, arrays)
         result = outcome.result(self.problem, objective, ending, self._description(), asdict(progress), started)
-        del objective
+        del objective, ending
         self._release()
         return result
 
@@ -156,73 +132,16 @@ class TransportSolver:
             raise InputError(f"the first guess must be finite and have shape (K, H, W, 2), not {guess.shape}")
         return guess
 
-    def _start(self, run: Run, guess: Array | None, arrays: dict[str, Any] | None) -> Optimiser:
-        """An optimiser for the current stage, at a stored state, a guess from the stage before, or rest."""
-        problem, progress, parameters = self.problem, run.progress, self.problem.parameters
-        shape, finest = self._shapes[progress.stage], progress.stage == len(self._shapes) - 1
-        if guess is not None:
-            guess = schedule.refine_space(guess, shape, parameters.periodic)
-        if arrays is None:
-            progress.steps = schedule.steps_for(np.zeros((1, 1, 1, 2)) if guess is None else guess, parameters, finest)
-        self._check_memory(progress.steps, shape)
-        level = problem.level(shape, progress.steps)
-        optimiser = self._optimiser(level)
-        optimiser.start(np.zeros((level.controls, len(optimiser.layout.velocity_volumes))))
-        run.measure_rest(optimiser)
-        if arrays is not None:
-            optimiser.restore(arrays)
-        elif guess is not None and run.reference > run.floor:
-            rest = optimiser.value
-            optimiser.start(optimiser.layout.scatter_velocity(schedule.refine_time(guess, level.controls)) * level.h)
-            if not optimiser.value < rest:
-                optimiser.start(np.zeros_like(optimiser.velocity))
-        return optimiser
-
-    def _optimiser(self, level: Level) -> Optimiser:
-        settings, prefix = self.settings, self._options.options_prefix
-        if self._compiled:
-            tolerance = float(np.clip(float(os.environ.get("ST", 1e-4)) * settings.tol, 1e-14, 1e-6))
-            compiled = StencilObjective(level, self.problem.comm, tolerance, prefix)
-            return QuasiNewton(compiled) if settings.method == "lbfgs" else DualGaussNewton(compiled, prefix)
-        objective = SweptObjective(self.problem.discretise(level), prefix)
-        if settings.method == "lbfgs":
-            return QuasiNewton(objective)
-        kind = UndampedNewton if settings.undamped else Newton
-        return kind(objective, prefix, second_order=settings.method == "newton")
-
-    def _advance(self, progress: Progress, objective: Any, velocity: Array, converged: bool) -> Array | None:
-        """Move on to the next stage and return the velocity in pixels to start it from, or ``None`` at the end.
-
-        The finest level is repeated with more steps if the motion has outgrown them.
-        """
-        finest = progress.stage == len(self._shapes) - 1
-        if finest and (self.problem.parameters.steps or not converged or self.settings.undamped):
-            return None
-        guess = objective.layout.gather_velocity(velocity) / objective.level.h
-        if finest and schedule.steps_for(guess, self.problem.parameters, finest) <= 1.5 * progress.steps:
-            return None
-        progress.stage += not finest
-        progress.coarse_iterations += progress.iterations
-        progress.iterations = []
-        return guess
-
-    def _check_memory(self, steps: int, shape: tuple[int, int] | None = None) -> None:
-        problem, shape = self.problem, shape or self.problem.shape
-        method = "lbfgs" if self._compiled else "gauss-newton"
-        needed = memory.estimate(problem.parameters, method, len(problem.frames.grey), shape, steps)
-        machines = dict(problem.comm.allgather((MPI.Get_processor_name(), memory.available())))
-        memory.check_memory(needed, shape, steps, sum(machines.values()))
-
     def _release(self) -> None:
         """Free PETSc objects. Those in reference cycles, or shared among ranks, otherwise pile up over many solves."""
-        if not self._compiled:
+        if self.settings.method != "lbfgs" or self.settings.assembly != "stencil":
             gc.collect()
         PETSc.garbage_cleanup(self.problem.comm)
 
     def _description(self) -> dict[str, Any]:
         options = {name: str(value) if callable(value) else value for name, value in self._options.parameters.items()}
-        settings = vars(replace(self.settings, solver_parameters=options, levels=len(self._shapes)))
-        return settings | {"assembly": "stencil" if self._compiled else "ufl", "ranks": self.problem.comm.size}
+        used = {"solver_parameters": options, "levels": len(self._stages.shapes), "ranks": self.problem.comm.size}
+        return vars(self.settings) | used
 
     def _inputs(self) -> dict[str, Any]:
         """All that a checkpoint must share with the solve that resumes it."""
@@ -235,5 +154,5 @@ class TransportSolver:
             **asdict(problem.parameters),
             "method": settings.method,
             "undamped": settings.undamped,
-            "levels": len(self._shapes),
+            "levels": len(self._stages.shapes),
         }

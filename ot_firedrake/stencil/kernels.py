@@ -2,8 +2,10 @@
 
 import ctypes
 import functools
+from collections.abc import Mapping
 from ctypes import c_double, c_int, c_void_p
 from importlib.resources import files
+from typing import Any
 
 from mpi4py import MPI
 from pyop2 import compilation
@@ -15,7 +17,7 @@ FLAGS = "-O3", "-fno-finite-math-only"
 """Added to PyOP2's own. The iterations recognise divergence by infinities and NaN, so those must survive."""
 
 
-def _compile(preamble: str, names: list[str], signatures: dict[str, list]) -> ctypes.CDLL:
+def _compile(preamble: str, names: list[str], signatures: Mapping[str, Any]) -> ctypes.CDLL:
     """A signature is the result type followed by the argument types."""
     code = "\n".join([preamble, *((files(__package__) / name).read_text() for name in ["strip.h", *names])])
     library = compilation.load(code, "c", cppargs=FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
@@ -34,6 +36,7 @@ def step_kernels(model: Model, scheme: Scheme, boundary: Boundary) -> ctypes.CDL
         {
             "set_velocity": [None, c_void_p, c_void_p, c_double, c_int],
             "solve": [c_int, c_void_p, c_double],
+            "multiply": [None, *[c_void_p] * 3],
             "begin_forward": [None, *[c_void_p] * 3],
             "end_forward": [None, *[c_void_p] * 3],
             "begin_backward": [None, c_void_p, c_void_p, c_int],

@@ -14,10 +14,6 @@ from ot_firedrake.stencil.multigrid import Multigrid
 from ot_firedrake.stencil.step import Step
 from ot_firedrake.stencil.strips import Strips, address, addresses
 
-import os
-
-KNOB = lambda name, default: float(os.environ.get(name, default))
-
 
 class StencilObjective(Objective):
     """The same function as `SweptObjective` gives for the built-in forms, with steps solved to ``tolerance``."""
@@ -74,10 +70,11 @@ class StencilObjective(Objective):
     @PETSc.Log.EventDecorator("ot.objective")
     def value(self, velocity: Array) -> float:
         self._check(velocity)
+        self.step.forget()
         value = 0.0
         for slab in range(self.level.steps):
             if slab < len(velocity):
-                self.step.set_velocity(velocity[slab], transpose=False)
+                self.step.set_velocity(velocity, slab, transpose=False)
                 value += self._regularisation(velocity[slab])
             if not self.step.advance(self.states[slab], self._entering(slab), self.states[slab + 1]):
                 return np.inf
@@ -93,10 +90,12 @@ class StencilObjective(Objective):
         for slab in reversed(range(self.level.steps)):
             control, last = self.level.control(slab), slab == self.level.steps - 1
             if last or len(velocity) > 1:
-                self.step.set_velocity(velocity[control], transpose=True)
+                self.step.set_velocity(velocity, control, transpose=True)
                 self._regularisation(velocity[control], gradient[control])
             self._misfit(slab, load)
-            self.step.pull_back(*self.states[slab : slab + 2], self._entering(slab), load, gradient[control], last)
+            self.step.pull_back(
+                self.states[slab], self.states[slab + 1], self._entering(slab), load, gradient[control], last
+            )
         return gradient
 
     @PETSc.Log.EventDecorator("ot.forward_sweep")
@@ -107,7 +106,7 @@ class StencilObjective(Objective):
         for slab in range(self.level.steps):
             control = self.level.control(slab)
             if slab < len(velocity):
-                self.step.set_velocity(velocity[control], transpose=False)
+                self.step.set_velocity(velocity, control, transpose=False)
             self.step.push_forward(change, self.states[slab + 1], self._entering(slab), direction[control])
         return change
 
@@ -119,9 +118,11 @@ class StencilObjective(Objective):
         for slab in reversed(range(self.level.steps)):
             control, last = self.level.control(slab), slab == self.level.steps - 1
             if last or len(velocity) > 1:
-                self.step.set_velocity(velocity[control], transpose=True)
+                self.step.set_velocity(velocity, control, transpose=True)
                 result[control] = 0
-            self.step.pull_back(*self.states[slab : slab + 2], self._entering(slab), load, result[control], last)
+            self.step.pull_back(
+                self.states[slab], self.states[slab + 1], self._entering(slab), load, result[control], last
+            )
 
     def _check(self, velocity: Array) -> None:
         """The kernels take bare addresses, so a wrong array must not reach them."""
@@ -142,7 +143,6 @@ class StencilObjective(Objective):
         weight = sum(level.misfit_weight(slab) * ((slab + 1) * level.tau) ** 2 for slab in range(level.steps))
         error = self.states[-1] - self.frames[-1]
         curvature = (weight * self.weights / np.sqrt(1 + self._softness * error**2)).reshape(shape)
-        curvature *= KNOB("CURV", 1)
         samples = self.states[np.unique(np.linspace(0, level.steps, 5).astype(int))].reshape(-1, *shape)
         across = np.gradient(samples, level.h, axis=2)
         down = np.gradient(samples, level.h, axis=1) if shape[0] > 1 else np.zeros_like(samples)
@@ -151,7 +151,7 @@ class StencilObjective(Objective):
         reaction[:2] += level.parameters.beta * H1_SHIFT * self.layout.volumes.reshape(shape)
         east, south = np.repeat(self._stiffness[:, None], 2, axis=1)
         if level.parameters.model == "continuity":
-            compression = KNOB("COMP", 1) * curvature * np.mean(samples**2, axis=0) / level.h**2
+            compression = curvature * np.mean(samples**2, axis=0) / level.h**2
             east[0] += compression * (self.layout.links[0] > 0)
             south[1] += compression * (self.layout.links[1] > 0)
         self._multigrid.update(east, south, reaction)

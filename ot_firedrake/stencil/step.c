@@ -141,6 +141,21 @@ int solve(Step *w, double tolerance)
     return count;
 }
 
+/* The product with L or its transpose. */
+void multiply(const Step *step, const double *values, double *restrict product)
+{
+    const Step w = *step;
+    const Strip *s = &w.strip;
+    const ptrdiff_t stride = stride_of(s);
+    pad(s, values, 1, w.work, 1);
+    for (ptrdiff_t i = 0; i < s->rows; i++)
+        SIMD for (ptrdiff_t j = 0; j < s->columns; j++) {
+            double sum = -0.0;
+            UNROLL for (int o = 0; o < 9; o++) if (PATTERN[o]) sum += w.matrix[o][i * stride + j] * w.work[i * stride + j + neighbour(o, stride)];
+            product[i * s->columns + j] = sum;
+        }
+}
+
 void begin_forward(const Step *step, const double *old, const double *outside)
 {
     const Step w = *step;

@@ -66,15 +66,29 @@ class Step:
         fields = self._courant, self._matrix, self._vectors, self._factors
         self._workspace = Workspace(strip, overlap, half, 1.0, level.tau, *map(addresses, fields))
         self._handle = ctypes.addressof(self._workspace)
-        self._solver = BlockSolver(prefix + "slab_", iterative=True)
-        self._always_petsc = any(key.startswith(prefix + "slab_") for key in PETSc.Options().getAll())
-        self._in_petsc = False
+        self._prefix = prefix + "slab_"
+        self._always_petsc = any(key.startswith(self._prefix) for key in PETSc.Options().getAll())
+        self._solvers: dict[int, BlockSolver] = {}
+        self._oriented: dict[int, bool] = {}  # for each control that a KSP now holds, whether it holds the transpose
+        self._control, self._transpose = 0, False
         self.iterations = self.fallbacks = 0
 
-    def set_velocity(self, velocity: Array, transpose: bool) -> None:
-        """Get ready for `advance`, or with ``transpose`` for `pull_back`."""
-        self.kernels.set_velocity(self._handle, address(velocity), self.scale, transpose)
-        self._in_petsc = False
+    def forget(self) -> None:
+        """Be ready for new velocities."""
+        self._oriented.clear()
+        if not self._always_petsc:
+            self._solvers.clear()
+
+    def set_velocity(self, velocity: Array, control: int, transpose: bool) -> None:
+        """Take one field of a velocity for `advance`, or with ``transpose`` for `pull_back`."""
+        self.kernels.set_velocity(self._handle, address(velocity[control]), self.scale, transpose)
+        self._control, self._transpose = control, transpose
+
+    def multiply(self, values: Array) -> Array:
+        """The product with the current matrix."""
+        product = np.empty_like(values)
+        self.kernels.multiply(self._handle, address(values), address(product))
+        return product
 
     def advance(self, old: Array, outside: Array | None, new: Array) -> bool:
         """Write the next state into ``new``, and say whether that succeeded."""
@@ -99,20 +113,23 @@ class Step:
         self.kernels.end_backward(self._handle, *states, self.scale, address(load), address(gradient))
 
     def _solve(self) -> bool:
-        if not (self._in_petsc or self._always_petsc):
+        control = self._control
+        if not (control in self._oriented or self._always_petsc):
             count = self.kernels.solve(self._handle, self.tolerance)
             if count >= 0:
                 self.iterations += count
                 return True
             self._factors[9] = 0  # a failed iteration may have left NaN in its correction
         load, solution = self._vectors[:2]
-        self.fallbacks += 1
-        values = (
-            self._solver.solve(load.ravel()) if self._in_petsc else self._solver.update(self.matrix(), load.ravel())
-        )
+        solver = self._solvers.setdefault(control, BlockSolver(self._prefix, iterative=True))
+        if control in self._oriented:
+            values = solver.solve(load.ravel(), transpose=self._oriented[control] != self._transpose)
+        else:
+            self._oriented[control] = self._transpose
+            values = np.asarray(solver.update(self.matrix(), load.ravel()))
         solution[:] = np.reshape(values, solution.shape)
-        self._in_petsc = True
-        return bool(self._solver.ksp.getConvergedReason() > 0)
+        self.fallbacks += 1
+        return bool(solver.ksp.getConvergedReason() > 0)
 
     def matrix(self) -> PETSc.Mat:
         """The current matrix, assembled."""
