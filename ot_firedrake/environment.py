@@ -19,6 +19,19 @@ def require_firedrake() -> None:
             f"solving needs Firedrake, which could not be imported ({error}): run this through `./install.sh run` in "
             "a checkout of ot-firedrake, or see https://www.firedrakeproject.org/install.html"
         ) from error
+    _forget_kernel_arguments()
+
+
+def _forget_kernel_arguments() -> None:
+    """PETSc takes a Jupyter kernel's arguments for options, and would warn on exit that they were not used."""
+    from petsc4py import PETSc
+
+    from ot_firedrake.progress import in_notebook
+
+    if in_notebook():
+        for argument in sys.argv[1:]:
+            if argument == "-f" or argument.startswith("--"):
+                PETSc.Options().delValue(argument)
 
 
 def _launcher_value(*names: str) -> int | None:
