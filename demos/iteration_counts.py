@@ -1,0 +1,61 @@
+"""Section 6.1, first experiment: Krylov and Gauss-Newton iterations over the grid and beta.
+
+    ./install.sh run python demos/iteration_counts.py -o DIR [--quick] [--sizes N ...] [--seconds S]
+
+The problem and the iteration are the paper's: n x n pixels, n steps, gamma = 1, Q = I, linear solves to 1e-6, and full
+steps until their relative size is 1e-4. A cell reads "mean Krylov iterations (Gauss-Newton steps)". It may take 200
+Krylov iterations a step and 30 steps. Above n = 32, a solver is not run where it did not converge on the grid before.
+"""
+
+import time
+from collections.abc import Sequence
+
+from experiment import BETAS, Outcome, Table, make_parser, parse, run, solve_on_budget, waves
+
+import ot_firedrake as otf
+
+SOLVERS = {  # the preconditioner, its options, and its multiple of the time budget
+    "CGS, P2 as printed": ("p2", {"ksp_type": "cgs", "p2_sign": "minus"}, 1),
+    "GMRES, P1": ("p1", {}, 1),
+    "GMRES, P2": ("p2", {}, 1),
+    "GMRES, final-time": ("final-time", {}, 3),
+}
+ALWAYS_RUN = 32
+
+
+def main(arguments: Sequence[str] | None = None) -> dict[tuple[int, float, str], Outcome]:
+    """Write ``iteration_counts.md``, and return its cells by n, beta and solver."""
+    parser = make_parser(__doc__, "n = 8, with the largest and the smallest beta")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[8, 16, 32, 64, 128], metavar="N", help="the grids")
+    parser.add_argument(
+        "--seconds", type=float, default=60, metavar="S", help="a cell's budget; final-time has three times as much"
+    )
+    options = parse(parser, arguments)
+    sizes, betas = ([8], BETAS[::3]) if options.quick else (sorted(options.sizes), BETAS)
+    table = Table(options.output / "iteration_counts.md", ["n", "beta", *SOLVERS])
+    outcomes, beaten, gradients = {}, set(), []
+    for size in sizes:
+        for beta in betas:
+            problem, cells = otf.TransportProblem(*waves(size), preset="paper", steps=size, beta=beta), []
+            for name, (preconditioner, krylov, share) in SOLVERS.items():
+                if size > ALWAYS_RUN and (beta, name) in beaten:
+                    cells.append("not run")
+                    continue
+                started = time.perf_counter()
+                outcome = solve_on_budget(problem, preconditioner, krylov, seconds=share * options.seconds)
+                outcomes[size, beta, name] = outcome
+                if outcome.result and outcome.ending == "converged":
+                    cells.append(f"{outcome}, {time.perf_counter() - started:.1f} s")
+                    gradients.append(outcome.result.report["gradient_norm"])
+                    beaten.discard((beta, name))
+                else:
+                    cells.append(str(outcome))
+                    beaten.add((beta, name))
+            table.add([size, f"{beta:g}", *cells])
+    if gradients:
+        print(f"\nIn the cells that converged, the gradient is at most {max(gradients):.1e} of its size at rest.")
+    return outcomes
+
+
+if __name__ == "__main__":
+    run(main)
