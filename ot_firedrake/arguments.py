@@ -37,6 +37,7 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     add("--beta", type=float, help="weight of the velocity's cost: larger is smoother")
     add("--gamma", type=float, help="one over the weight of the last image's misfit")
     add("--delta", type=float, help="weight of the misfit of the frames between")
+    add("--drag", type=float, help="with h1, the weight of the velocity's size beside that of its gradient")
     add("--model", choices=get_args(parameters.Model), help="conserve mass (morph) or brightness (flow)")
     add("--regulariser", choices=get_args(parameters.Regulariser), help="penalise the velocity's gradient or its size")
     add(

@@ -13,7 +13,7 @@ from typing import Any
 import ufl
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump, sqrt
 
-from ot_firedrake.parameters import H1_SHIFT, Parameters
+from ot_firedrake.parameters import Parameters
 
 __all__ = ["Slab", "transport"]
 
@@ -120,7 +120,7 @@ def misfit(slab: Slab, target: Any, weight: Any, threshold: Any) -> ufl.Form:
     return weight * penalty((slab.new - target) ** 2, threshold) * slab.dx_pixels
 
 
-def regularisation(slab: Slab, beta: Any, threshold: Any) -> ufl.Form:
+def regularisation(slab: Slab, beta: Any, drag: Any, threshold: Any) -> ufl.Form:
     r""":math:`\frac{\beta\tau}2 \|Qm\|^2`, where each direction's derivative has its own penalty if ``Q`` is grad."""
     m, weight = slab.velocity, beta * slab.tau
     size = weight * inner(m, m) / 2 * slab.dx_pixels
@@ -128,9 +128,9 @@ def regularisation(slab: Slab, beta: Any, threshold: Any) -> ufl.Form:
         return size
     if slab.parameters.scheme == "midpoint":
         roughness = sum(penalty(inner(m.dx(axis), m.dx(axis)), threshold) for axis in range(2))
-        return H1_SHIFT * size + weight * roughness * slab.dx_pixels
+        return drag * size + weight * roughness * slab.dx_pixels
     slope = jump(m) / slab.h
-    return H1_SHIFT * size + weight * slab.h * penalty(inner(slope, slope), threshold) * dS(degree=0)
+    return drag * size + weight * slab.h * penalty(inner(slope, slope), threshold) * dS(degree=0)
 
 
 def finite(threshold: float) -> float | None:

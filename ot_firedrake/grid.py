@@ -22,6 +22,13 @@ class Grid:
 
     Pixels are the cells of a DG0 space for Lax-Friedrichs, and the vertices of a Q1 space for the midpoint rule.
     x runs along a row and y down a column, and the longer side of the image has length 1.
+
+    Attributes
+    ----------
+    mesh, state_space, velocity_space
+        Firedrake's objects.
+    pixels
+        The row-major index in the image of each of this rank's degrees of freedom.
     """
 
     def __init__(self, shape: tuple[int, int], parameters: Parameters, comm: MPI.Comm = MPI.COMM_WORLD) -> None:

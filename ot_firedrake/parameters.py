@@ -15,10 +15,6 @@ Tracking = Literal["frames", "blend"]
 Space = Literal["grid", "rbf"]
 Kernel = Literal["gaussian", "wendland"]
 
-H1_SHIFT = 1e-2
-"""Multiple of the mass matrix in the h1 regulariser. It removes the constants from the null space, and is a thousandth
-of the smallest non-zero eigenvalue of the Laplacian on the unit square."""
-
 
 def check_choices(instance: Any) -> None:
     """Refuse any ``Literal`` field of a dataclass that holds a value outside its type."""
@@ -50,7 +46,9 @@ class Parameters:
     .. math:: \frac1{2\gamma}\|y(1) - y_1\|^2 + \frac\delta2\int_0^1\|y - \bar y\|^2 + \frac\beta2\int_0^1\|Qm\|^2.
 
     The defaults here are the paper's problem; `ot_firedrake.presets` holds those of ``morph`` and ``flow``, and
-    ``docs/problem.md`` describes each field. ``steps`` is ``None`` until the motion has decided it.
+    ``docs/problem.md`` describes each field. ``steps`` is ``None`` until the motion has decided it. ``drag`` is the
+    multiple of the mass matrix in the h1 regulariser, which takes the constants out of its null space; the default is
+    a thousandth of the smallest other eigenvalue on the unit square.
     """
 
     model: Model = "continuity"
@@ -61,6 +59,7 @@ class Parameters:
     beta: float = 1e-2
     gamma: float = 1.0
     delta: float = 0.0
+    drag: float = 1e-2
     tracking: Tracking = "blend"
     stationary: bool = False
     misfit_threshold: float = math.inf
@@ -77,7 +76,7 @@ class Parameters:
         check_choices(self)
         check_count("steps", self.steps)
         check_count("superpixels", self.superpixels, 4)
-        for name in "beta", "gamma", "shape_parameter":
+        for name in "beta", "gamma", "drag", "shape_parameter":
             check_positive(name, getattr(self, name))
         for name in "delta", "smoothing", "detail":
             check_positive(name, getattr(self, name), or_zero=True)

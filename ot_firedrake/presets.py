@@ -26,6 +26,7 @@ class ProblemOptions(TypedDict, total=False):
     beta: float | None
     gamma: float | None
     delta: float | None
+    drag: float | None
     tracking: Tracking | None
     stationary: bool | None
     misfit_threshold: float | None
@@ -54,7 +55,8 @@ def sharp(chosen: Parameters, frames: int, spread: float) -> dict[str, Any]:
     if grid:
         defaults["steps"] = None
     if chosen.model == "continuity":
-        return defaults | {"mass_correction": True, "beta": (0.03 if smooth else 1.0) * spread**2}
+        # The drag keeps a morph from sliding the picture out through the boundary, to build the other from what enters.
+        return defaults | {"mass_correction": True, "drag": 3.0, "beta": (0.03 if smooth else 1.0) * spread**2}
     defaults["stationary"] = frames == 2
     if not (grid and smooth):
         return defaults | {"beta": (0.03 if smooth else 1.0) * spread**2}

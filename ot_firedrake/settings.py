@@ -55,9 +55,10 @@ def allows_dual(parameters: Parameters) -> bool:
 
 
 def suits_dual(problem: "TransportProblem") -> bool:
-    """Whether that method beats L-BFGS. Where an image is black there is no mass to move, and its model fails."""
+    """Whether that method beats L-BFGS: when the misfit can nearly vanish, and there is mass to move everywhere."""
+    parameters = problem.parameters
     dark = (problem.prepared < 0.02 * problem.prepared.max()).mean()
-    return allows_dual(problem.parameters) and problem.parameters.model == "continuity" and dark < 0.05
+    return allows_dual(parameters) and parameters.model == "continuity" and parameters.periodic and dark < 0.05
 
 
 @dataclass(frozen=True, kw_only=True)

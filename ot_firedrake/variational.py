@@ -43,7 +43,9 @@ class VariationalDiscretisation(Discretisation):
             for value in (parameters.misfit_threshold, parameters.gradient_threshold)
         )
         cost = forms.misfit(slab, self._target, self._weight * grid.function(level.mask), misfit_threshold)
-        cost += forms.regularisation(slab, Named(parameters.beta, name="beta"), gradient_threshold)
+        cost += forms.regularisation(
+            slab, Named(parameters.beta, name="beta"), Named(parameters.drag, name="drag"), gradient_threshold
+        )
         step = step_form(slab)
         self._check(step)
         self.lagrangian = cost + slab.tau * step

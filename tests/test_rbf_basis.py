@@ -10,7 +10,7 @@ from skimage.data import camera
 
 import ot_firedrake as otf
 from ot_firedrake import io
-from ot_firedrake.parameters import H1_SHIFT, Parameters
+from ot_firedrake.parameters import Parameters
 from ot_firedrake.rbf import pixels, superpixels
 from ot_firedrake.rbf.basis import BASES
 from ot_firedrake.rbf.cloud import Cloud
@@ -68,7 +68,7 @@ def test_cells_tile_the_image_and_only_constants_escape_the_regulariser(periodic
     assert cloud.boundary.lengths.sum() == pytest.approx(0 if periodic else 4)
     hessian = Regulariser(cloud, Parameters(regulariser="h1"), 1.0).hessian(np.zeros(200)).toarray()[:100, :100]
     values = np.linalg.eigvalsh(hessian / np.sqrt(np.outer(cloud.areas, cloud.areas)))
-    assert values[0] == pytest.approx(H1_SHIFT)
+    assert values[0] == pytest.approx(Parameters().drag)
     assert values[1] == pytest.approx((4 if periodic else 1) * np.pi**2, rel=0.06)  # the Laplacian's
 
 

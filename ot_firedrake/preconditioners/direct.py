@@ -17,13 +17,16 @@ class Direct(petsctools.PCBase):
 
     def update(self, pc: PETSc.PC) -> None:
         self.inner.reset()
-        self.inner.setOperators(self.pmat.assembled())
-        self.inner.setType("lu")
+        matrix = self.pmat.assembled()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.inner.setOperators(matrix)
+        # For MUMPS, cholesky is LDL^T with pivoting. It is faster than LU, but in parallel it finds these singular.
+        self.inner.setType("cholesky" if pc.comm.size == 1 else "lu")
         self.inner.setFactorSolverType("mumps")
         self.inner.setFromOptions()
-        if self.inner.getType() == "lu" and self.inner.getFactorSolverType() == "mumps":
+        if self.inner.getType() in ("lu", "cholesky") and self.inner.getFactorSolverType() == "mumps":
             self.inner.setFactorSetUpSolverType()
-            self.inner.getFactorMatrix().setMumpsIcntl(14, 200)  # room for the pivoting that the zero blocks need
+            self.inner.getFactorMatrix().setMumpsIcntl(14, 300)  # room for the pivoting that the zero blocks need
         self.inner.setUp()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from ot_firedrake.level import Array
-from ot_firedrake.parameters import H1_SHIFT, Parameters
+from ot_firedrake.parameters import Parameters
 from ot_firedrake.rbf.cloud import Cloud
 
 
@@ -26,7 +26,7 @@ class Regulariser:
         smooth, faces = parameters.regulariser == "h1", cloud.interior
         self.threshold = parameters.gradient_threshold
         self.quadratic = not smooth or self.threshold == np.inf
-        self._masses = weight * (H1_SHIFT if smooth else 1.0) * np.tile(cloud.areas, 2)
+        self._masses = weight * (parameters.drag if smooth else 1.0) * np.tile(cloud.areas, 2)
         once = (faces.inner < faces.outer) & smooth
         identity = scipy.sparse.eye_array(cloud.size, format="csr")
         jumps = identity[faces.outer[once]] - identity[faces.inner[once]]

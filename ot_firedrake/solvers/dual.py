@@ -55,7 +55,9 @@ class DualGaussNewton(Optimiser):
         return step
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.setArray(x.array_r - self.hessian * self.objective.push_forward(self.velocity, self.response(x.array_r)))
+        with self.objective.step.loosened(100):  # GMRES gains a few digits at most; only the final step must be exact
+            change = self.objective.push_forward(self.velocity, self.response(x.array_r))
+        y.setArray(x.array_r - self.hessian * change)
 
     def attempt(self, carry_on: bool) -> float:
         self.ksp.setInitialGuessNonzero(carry_on)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ot_firedrake.errors import InputError
 from ot_firedrake.level import Array
 from ot_firedrake.solvers.optimiser import Optimiser, Stalled
 from ot_firedrake.solvers.trust import FORCING, REASONS, TrustRegion, make_ksp
@@ -38,12 +37,7 @@ class AllAtOnce(Optimiser):
     def solve(self, *, carry_on: bool = False) -> tuple[Array, Array, Array]:
         """Solve for ``load``, from zero or from the last solution, and count the iterations."""
         self.ksp.setInitialGuessNonzero(carry_on)
-        try:
-            self.ksp.solve(self.load, self.solution)
-        except PETSc.Error as error:
-            if isinstance(error.__cause__, InputError):
-                raise error.__cause__ from None
-            raise
+        self.ksp.solve(self.load, self.solution)
         reason = self.ksp.getConvergedReason()
         self.counts = {
             "linear_iterations": self.counts.get("linear_iterations", 0) + self.ksp.getIterationNumber(),

@@ -1,8 +1,10 @@
 """From the last iterate to a `Result`: whole arrays in pixel units, and the report."""
 
+import inspect
 import math
 import platform
 import time
+import traceback
 import warnings
 from dataclasses import asdict
 from importlib import metadata
@@ -95,9 +97,13 @@ def result(
     if folds:
         report["notes"].append(f"the flow folds on {100 * folds:.2g}% of the pixels; a larger beta makes it smoother")
     if problem.comm.rank == 0:
+        callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        depth = next(
+            (n for n, name in enumerate(callers, 1) if not name.startswith("ot_firedrake")), 1
+        )  # the user's call
         if not ending.converged:
-            warnings.warn(f"not converged: {ending.reason}", ConvergenceWarning, stacklevel=3)
+            warnings.warn(f"not converged: {ending.reason}", ConvergenceWarning, stacklevel=depth)
         if folds:
-            warnings.warn(report["notes"][-1], FoldWarning, stacklevel=3)
+            warnings.warn(report["notes"][-1], FoldWarning, stacklevel=depth)
     colour = None if frames.colour is None else frames.colour[[0, -1]]
     return Result(target=target, report=report, colour=colour, comm=problem.comm, **fields)

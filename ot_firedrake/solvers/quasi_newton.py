@@ -14,7 +14,7 @@ MEMORY = 6
 """Pairs kept. Each costs about a twentieth of a pair of sweeps in every iteration."""
 
 RESCALE = 3
-"""Iterations between new scales for the first matrix. The scale drifts slowly, and finding it costs a multigrid cycle."""
+"""Iterations between new scales for the first matrix. It drifts slowly, and finding it costs a multigrid cycle."""
 
 
 class QuasiNewton(Optimiser):

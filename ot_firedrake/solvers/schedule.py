@@ -15,6 +15,9 @@ COURANT = {"advection": 1.0, "continuity": 1.5}
 """Pixels moved in one step, at most. The midpoint rule slows a wave of k radians a pixel by (k COURANT)^2 / 12,
 which biases a measured flow, but which a morph makes up for."""
 
+CAREFUL_STEPS = 32
+"""On the finest level of a flow the steps are halved, which quarters that bias, until there are this many."""
+
 MOST_STEPS = 100
 
 
@@ -37,7 +40,10 @@ def steps_for(velocity: Array | None, parameters: Parameters, finest: bool) -> i
     if velocity is None:
         return fewest
     speed = np.quantile(np.hypot(*np.moveaxis(velocity[:, ::2, ::2], -1, 0)), 0.99)  # a few outliers do not decide it
-    return int(np.clip(2 * math.ceil(speed / COURANT[parameters.model] / 2), fewest, MOST_STEPS))
+    steps = speed / COURANT[parameters.model]
+    if finest and parameters.model == "advection":
+        steps = max(steps, min(2 * steps, CAREFUL_STEPS))
+    return int(np.clip(2 * math.ceil(steps / 2), fewest, MOST_STEPS))
 
 
 def refine_space(velocity: Array, shape: tuple[int, int], periodic: bool) -> Array:

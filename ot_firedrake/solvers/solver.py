@@ -16,7 +16,7 @@ from ot_firedrake.errors import InputError
 from ot_firedrake.level import Array
 from ot_firedrake.problem import TransportProblem
 from ot_firedrake.result import Result
-from ot_firedrake.settings import Assembly, Method, PreconditionerName, Settings
+from ot_firedrake.settings import PRECONDITIONERS, Assembly, Method, PreconditionerName, Settings
 from ot_firedrake.solvers import outcome
 from ot_firedrake.solvers.checkpoint import Checkpoint, digest
 from ot_firedrake.solvers.interruption import deferred_signals
@@ -28,6 +28,16 @@ petsctools.add_citation(
     "@article{HerzogPearsonStoll, author = {Roland Herzog and John W. Pearson and Martin Stoll},\n"
     "  title = {Fast iterative solvers for an optimal transport problem}}\n",
 )
+
+
+def explained(error: BaseException, *, blame_options: bool) -> BaseException:
+    """What lies behind a PETSc error: Ctrl-C, a Python context's own error, or options that PETSc cannot follow."""
+    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+        error = error.__cause__
+    if not (blame_options and isinstance(error, PETSc.Error | ImportError)):
+        return error
+    lines = [line.removeprefix("[0] ") for line in str(error).splitlines() if "http" not in line]
+    return InputError(f"PETSc cannot run with these solver parameters: {lines[-1]}")
 
 
 class TransportSolver:
@@ -118,7 +128,10 @@ class TransportSolver:
         started = time.perf_counter() - progress.seconds
         with self._options.inserted_options(), deferred_signals(store is not None) as interrupted:
             run = Run(self.settings, progress, started, callback, store, interrupted)
-            objective, ending = self._stages.solve(run, guess, arrays)
+            try:
+                objective, ending = self._stages.solve(run, guess, arrays)
+            except PETSc.Error as error:
+                raise explained(error, blame_options=bool(self.settings.solver_parameters)) from None
         result = outcome.result(self.problem, objective, ending, self._description(), asdict(progress), started)
         del objective, ending
         self._release()
@@ -141,6 +154,8 @@ class TransportSolver:
     def _description(self) -> dict[str, Any]:
         options = {name: str(value) if callable(value) else value for name, value in self._options.parameters.items()}
         used = {"solver_parameters": options, "levels": len(self._stages.shapes), "ranks": self.problem.comm.size}
+        if options.get("pc_python_type") != PRECONDITIONERS[self.settings.preconditioner].get("pc_python_type"):
+            used["preconditioner"] = options["pc_python_type"]
         return vars(self.settings) | used
 
     def _inputs(self) -> dict[str, Any]:

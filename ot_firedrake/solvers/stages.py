@@ -91,7 +91,7 @@ class Stages:
         level = objective.level
         first, last = resample(self.problem.prepared[[0, -1]], level.shape)
         guess = self.problem.comm.bcast(affine_velocity(first, last, level.mask))
-        if abs(guess).max() < 1:
+        if guess is None or abs(guess).max() < 1:
             return objective, ending
         rival = replace(run, progress=Progress(run.progress.stage), checkpoint=None)
         answer = self.solve_stage(rival, guess, None)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from ot_firedrake.errors import InputError
 from ot_firedrake.level import Level
 
 FORCING = 0.1
@@ -25,11 +24,7 @@ def make_ksp(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
-    try:
-        ksp.setFromOptions()
-    except (PETSc.Error, ImportError, AttributeError) as error:
-        lines = [line.removeprefix("[0] ") for line in str(error.__cause__ or error).splitlines() if "http" not in line]
-        raise InputError(f"PETSc refused the solver parameters: {lines[-1]}") from error
+    ksp.setFromOptions()
     return ksp
 
 
@@ -41,11 +36,14 @@ class TrustRegion:
     ----------
     decrease, first_decrease
         Minus the slope along the latest and the first step: twice the decrease that the model predicted.
+    growth
+        What a good step divides ``1 + damping`` by. A bad step makes it modest, and good ones restore it.
     """
 
     damping: float = 0.0
     decrease: float = 0.0
     first_decrease: float = 0.0
+    growth: float = 10.0
 
     @classmethod
     def at_rest(cls, level: Level) -> "TrustRegion":
@@ -62,9 +60,10 @@ class TrustRegion:
         self.first_decrease = self.first_decrease or -slope
         if length < 0.5:
             self.damping = (1 + self.damping) * min(1 / length, 4) - 1
+            self.growth = 1.5
         elif gain > -slope / 4 or -slope < 1e-9 * value:
-            factor = 10 if gain > -0.4 * slope else 2
-            self.damping = max(0.0, (1 + self.damping) / factor - 1)
+            self.damping = max(0.0, (1 + self.damping) / (self.growth if gain > -0.4 * slope else 1.5) - 1)
+            self.growth = min(10.0, 1.5 * self.growth)
 
     def tighten(self, factor: float = 10) -> None:
         """Shrink after a linear solve that gave no descent; that also makes the next one easier."""

@@ -7,7 +7,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ot_firedrake.level import Array, Level
-from ot_firedrake.parameters import H1_SHIFT
 from ot_firedrake.spacetime.interface import Objective
 from ot_firedrake.stencil.kernels import shared_kernels
 from ot_firedrake.stencil.multigrid import Multigrid
@@ -57,7 +56,7 @@ class StencilObjective(Objective):
         )
 
     def _regularisation(self, velocity: Array, derivative: Array | None = None) -> float:
-        volumes, weight = self.layout.velocity_volumes, self._beta * (H1_SHIFT if self.smooth else 1)
+        volumes, weight = self.layout.velocity_volumes, self._beta * (self.level.parameters.drag if self.smooth else 1)
         value = self.kernels.energy(len(velocity), address(velocity), address(volumes), weight, address(derivative))
         if self.smooth:
             softness = (self.level.h * self.level.parameters.gradient_threshold) ** -2
@@ -148,7 +147,7 @@ class StencilObjective(Objective):
         down = np.gradient(samples, level.h, axis=1) if shape[0] > 1 else np.zeros_like(samples)
         pairs = (across, across), (down, down), (across, down)
         reaction = curvature / len(samples) * np.array([np.einsum("kij,kij->ij", *pair) for pair in pairs])
-        reaction[:2] += level.parameters.beta * H1_SHIFT * self.layout.volumes.reshape(shape)
+        reaction[:2] += level.parameters.beta * level.parameters.drag * self.layout.volumes.reshape(shape)
         east, south = np.repeat(self._stiffness[:, None], 2, axis=1)
         if level.parameters.model == "continuity":
             compression = curvature * np.mean(samples**2, axis=0) / level.h**2

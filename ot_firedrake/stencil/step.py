@@ -2,6 +2,8 @@
 
 import ctypes
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import c_double, c_int, c_void_p
 
 import numpy as np
@@ -72,6 +74,15 @@ class Step:
         self._oriented: dict[int, bool] = {}  # for each control that a KSP now holds, whether it holds the transpose
         self._control, self._transpose = 0, False
         self.iterations = self.fallbacks = 0
+
+    @contextmanager
+    def loosened(self, factor: float) -> Iterator[None]:
+        """Multiply the tolerance for a while."""
+        tolerance, self.tolerance = self.tolerance, factor * self.tolerance
+        try:
+            yield
+        finally:
+            self.tolerance = tolerance
 
     def forget(self) -> None:
         """Be ready for new velocities."""

@@ -1,0 +1,67 @@
+"""The benchmarks behind docs/performance.md. Prints Markdown tables, and keeps them with the plot in a folder.
+
+./install.sh run python benchmarks/run.py DATA [--only PART ...]
+"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+import cases
+
+PARTS = "accuracy", "krylov", "peers", "sweep", "growth", "megapixel", "ranks"
+BUDGETS = ["64=10", "128=36", "256=60", "512=120"]
+
+
+def race(arguments: argparse.Namespace) -> str:
+    import peers
+
+    budgets = {int(size): float(seconds) for size, seconds in (item.split("=") for item in arguments.budgets)}
+    records = []
+    for record in peers.race(arguments.data, budgets, arguments.cases):
+        records.append(record)
+        (arguments.output / "peers.json").write_text(json.dumps(records))
+        print(peers.report([record]).splitlines()[-1], file=sys.stderr, flush=True)
+    peers.plot(records, arguments.output / "convergence.png")
+    return peers.report(records)
+
+
+def measure(part: str, arguments: argparse.Namespace) -> str:
+    if part == "peers":
+        return race(arguments)
+    if part == "accuracy":
+        import accuracy
+
+        return accuracy.flows(arguments.data) + "\n\n" + accuracy.morphs(arguments.data)
+    if part == "krylov":
+        import krylov
+
+        return krylov.counts(arguments.data) + "\n\n" + krylov.against_reference(arguments.data)
+    import scaling
+
+    return getattr(scaling, part)(arguments.data)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path, help="the folder of images that docs/performance.md describes")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
+    parser.add_argument(
+        "--budgets", nargs="+", default=BUDGETS, metavar="SIZE=SECONDS", help="sizes and time for each peer"
+    )
+    parser.add_argument("--cases", nargs="+", choices=cases.NAMES, default=cases.NAMES, help="the cases of the race")
+    parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-output"), help="where to keep the results")
+    arguments = parser.parse_args()
+    if not (arguments.data / cases.FILES["pepsi"][0]).exists():
+        parser.error(f"{arguments.data} does not hold {cases.FILES['pepsi'][0]}")
+    del sys.argv[1:]  # PETSc would read them
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    for part in arguments.only:
+        text = f"## {part}\n\n{measure(part, arguments)}\n"
+        (arguments.output / f"{part}.md").write_text(text)
+        print(text, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,154 @@
+"""The command line, as a user runs it."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import cv2
+import numpy as np
+import pytest
+from cases import assert_close, texture
+from PIL import Image
+
+import ot_firedrake as otf
+from ot_firedrake.cli import main
+
+COMMAND = [sys.executable, "-m", "ot_firedrake"]
+RESULT_FILES = {"result.npz", "report.json", "flow.flo", "flow.png", "morph.gif", "summary.png"}
+
+
+@pytest.fixture
+def pair(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scene = np.rint(255 * texture((40, 52))).astype(np.uint8)
+    names = ["première $x^ image.PNG", "last.png"]
+    for name, image in zip(names, (scene[:, 2:], scene[:, :-2]), strict=True):
+        Image.fromarray(image).save(name)
+    return names
+
+
+def test_flow_then_warp(pair, tmp_path, capsys):
+    assert main(["flow", *pair, "-o", "out", "--frames", "--paraview"]) == 0
+    shown = capsys.readouterr()
+    assert "iteration" in shown.err
+    assert "converged" in shown.out
+    assert {path.name for path in (tmp_path / "out").iterdir()} == RESULT_FILES | {"frames", "paraview"}
+    report = json.loads((tmp_path / "out/report.json").read_text())
+    assert {"converged", "objective", "seconds", "parameters", "versions"} <= set(report)
+    assert {"objective", "linear_iterations"} <= set(report["iterations"][0])
+    assert np.median(cv2.readOpticalFlow("out/flow.flo"), axis=(0, 1)) == pytest.approx((2, 0), abs=0.1)
+
+    labels = np.zeros((40, 50), np.uint8)
+    labels[10:20, 10:20] = 7
+    Image.fromarray(labels).save("labels.png")
+    assert main(["warp", "out", "labels.png", "-o", "moved.png"]) == 0
+    np.testing.assert_array_equal(Image.open("moved.png"), np.roll(labels, 2, axis=1))
+
+    before = (tmp_path / "out/result.npz").read_bytes()
+    assert main(["morph", *pair, "-o", "out"]) == 2
+    assert (tmp_path / "out/result.npz").read_bytes() == before
+    capsys.readouterr()
+    assert main(["morph", *pair, "-o", "out", "--overwrite", "--quiet"]) == 0
+    assert capsys.readouterr() == ("", "")
+    assert otf.load("out").parameters["model"] == "continuity"
+
+
+def test_no_convergence_is_status_3_and_can_be_carried_on(pair, capsys):
+    arguments = ["morph", *pair, "-o", "out", "--preset", "paper", "--size", "16", "--beta", "1", "-s", "p2_sign=minus"]
+    assert main([*arguments, "--max-iterations", "1"]) == 3
+    assert "not converged: reached the limit of 1" in capsys.readouterr().err
+    assert not otf.load("out").converged
+    assert main([*arguments, "--resume", "--beta", "2"]) == 2
+    assert "different beta" in capsys.readouterr().err
+    assert main([*arguments, "--resume"]) == 0
+    assert otf.load("out").parameters["preconditioner"] == "p2"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["a.npy", "wide.npy"], "size"),
+        (["a.npy", "nan.npy"], "NaN"),
+        (["a.npy", "broken.png"], "broken.png"),
+        (["a.npy", "absent.png"], "absent.png"),
+        (["tiny.npy", "tiny.npy"], "3 x 3"),
+        (["a.npy"], "two|2"),
+        (["a.npy", "a.npy", "--beta", "0"], "beta must be a positive"),
+        (["a.npy", "a.npy", "--gamma", "-1"], "gamma must be a positive"),
+        (["a.npy", "a.npy", "--beta", "nan"], "beta must be a positive"),
+        (["a.npy", "a.npy", "--delta", "-1"], "delta must be"),
+        (["a.npy", "a.npy", "--steps", "0"], "steps must be"),
+        (["a.npy", "a.npy", "--size", "2"], "size must be"),
+        (["a.npy", "a.npy", "--size", "900000"], "GB"),
+        (["a.npy", "a.npy", "--model", "heat"], "invalid choice"),
+        (["a.npy", "a.npy", "--mask", "wide.npy"], "mask"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(arguments, cause, tmp_path, monkeypatch, capsys):
+    import re
+
+    monkeypatch.chdir(tmp_path)
+    for name, image in {
+        "a": texture((6, 6)),
+        "wide": texture((6, 9)),
+        "tiny": np.ones((2, 5)),
+        "nan": np.full((6, 6), np.nan),
+    }.items():
+        np.save(name, image)
+    (tmp_path / "broken.png").write_bytes(b"\x89PNG\r\n\x1a\n not really")
+    assert main(["morph", *arguments, "-o", "out"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert re.search(cause, line)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_killed_and_an_interrupted_run_resume_to_the_same_answer(pair, tmp_path):
+    arguments = ["morph", *pair, "--size", "96", "--tol", "1e-4", "--quiet"]
+    assert main([*arguments, "-o", "whole"]) == 0
+    checkpoint = tmp_path / "out/checkpoint.npz"
+
+    def stop_after_a_new_checkpoint(how):
+        def stamp():
+            return checkpoint.exists() and checkpoint.stat().st_mtime_ns
+
+        before = stamp()
+        with subprocess.Popen(
+            [*COMMAND, *arguments, "-o", "out", "--resume"], stderr=subprocess.PIPE, text=True
+        ) as run:
+            while stamp() == before and run.poll() is None:
+                time.sleep(0.005)
+            time.sleep(0.1)
+            run.send_signal(how)
+            return run.wait(), run.stderr.read()
+
+    status, message = stop_after_a_new_checkpoint(signal.SIGINT)
+    assert (status, "--resume" in message) == (130, True)
+    assert main([*arguments, "-o", "out"]) == 2
+    checkpoint_of_interruption = checkpoint.read_bytes()
+    checkpoint.unlink()
+    assert stop_after_a_new_checkpoint(signal.SIGKILL)[0] == -signal.SIGKILL
+    (tmp_path / "again").mkdir()
+    (tmp_path / "again/checkpoint.npz").write_bytes(checkpoint_of_interruption)
+    for folder in "out", "again":
+        assert main([*arguments, "-o", folder, "--resume"]) == 0
+        assert {path.name for path in (tmp_path / folder).iterdir()} == RESULT_FILES
+        assert_close(otf.load(folder).flow, otf.load("whole").flow, 1e-12)
+
+
+def test_the_command_under_mpiexec(pair):
+    arguments = ["flow", *pair, "--tol", "1e-4"]
+    run = subprocess.run(
+        ["mpiexec", "-n", "2", *COMMAND, *arguments, "-o", "two"], capture_output=True, text=True, timeout=300
+    )
+    assert (run.returncode, run.stdout.count("converged")) == (0, 1)
+    assert main([*arguments, "-o", "one"]) == 0
+    assert otf.load("two").parameters["ranks"] == 2
+    assert otf.load("two").objective == pytest.approx(otf.load("one").objective, rel=1e-4)
+
+
+def test_the_demo_converges(tmp_path):
+    assert main(["demo", "-o", str(tmp_path), "--size", "64", "--quiet"]) == 0
+    misfit = otf.load(tmp_path).report["misfit"]
+    assert misfit["final"] < 0.1 * misfit["initial"]

@@ -1,0 +1,151 @@
+"""What ``morph`` and ``flow`` do with no tuning."""
+
+import numpy as np
+import pytest
+from cases import assert_close, texture
+from scipy import ndimage
+from skimage import data
+
+import ot_firedrake as otf
+
+pytestmark = pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning")
+SCENE = ndimage.gaussian_filter(data.camera() / 255, 1.5)[::3, ::3]
+BOTH = pytest.mark.parametrize("solve", [otf.morph, otf.flow])
+
+
+def window(right=0, down=0, size=64):
+    """A view of the scene in which everything has moved; content enters and leaves."""
+    return SCENE[30 - down : 30 - down + size, 50 - right : 58 - right + size]
+
+
+@BOTH
+@pytest.mark.parametrize(
+    "image", [window(), np.zeros((5, 4)), np.full((3, 3), 0.3)], ids=["photograph", "black", "grey"]
+)
+def test_identical_images_give_zero_flow(solve, image):
+    result = solve(image, image)
+    assert result.converged
+    assert not result.flow.any()
+    np.testing.assert_allclose(result.states, np.broadcast_to(image, result.states.shape), atol=1e-9)
+
+
+@BOTH
+@pytest.mark.parametrize("shift", [(1, 0), (-1, 0), (0, 1), (0, -1)])
+def test_a_one_pixel_shift_gives_one_pixel(solve, shift):
+    result = solve(window(), window(*shift))
+    assert result.converged
+    assert np.median(result.flow, axis=(0, 1)) == pytest.approx(shift, abs=0.03 if solve is otf.flow else 0.1)
+
+
+def test_large_motion_is_found_and_sets_the_steps():
+    result = otf.flow(window(size=96), window(11, -6, size=96))
+    assert np.median(np.hypot(*(result.flow - (11, -6)).T)) < 0.25
+    assert 24 <= len(result.velocity) <= 32
+
+
+def test_a_large_rotation_is_found():
+    rows, columns = np.indices((96, 96)) - 47.5
+    disc = np.hypot(rows, columns) < 40
+    first = SCENE[20:116, 40:136] * ndimage.gaussian_filter(1.0 * disc, 1)
+    angle = np.radians(30)
+    truth = np.dstack(
+        [
+            columns * np.cos(angle) + rows * np.sin(angle) - columns,
+            rows * np.cos(angle) - columns * np.sin(angle) - rows,
+        ]
+    )
+    result = otf.flow(first, ndimage.rotate(first, 30, reshape=False).clip(0, 1))
+    assert np.median(np.hypot(*(result.flow - truth)[disc].T)) < 1
+
+
+def test_nothing_wraps_around_an_open_boundary():
+    columns = np.tile(np.arange(40.0), (12, 1))
+    first, last = (np.exp(-(((columns - centre) / 3) ** 2)) for centre in (33, 45))
+    leaked = {
+        boundary: abs(
+            otf.TransportProblem(first, last, steps=16, boundary=boundary, mass_correction=False).states([12.0, 0])[
+                -1, :, :15
+            ]
+        ).max()
+        for boundary in ("open", "periodic")
+    }
+    assert leaked["open"] < 0.01
+    assert leaked["periodic"] > 0.9
+
+
+@BOTH
+def test_the_answer_does_not_depend_on_contrast(solve):
+    bright, dim = (solve(scale * window(), scale * window(2, 1)) for scale in (1, 1 / 64))
+    assert_close(dim.flow, bright.flow, 1e-3)
+
+
+def test_unequal_brightness_is_corrected_reported_and_shown():
+    first, last = window(), 0.7 * window(1, 0)
+    result = otf.morph(first, last)
+    assert result.report["mass_ratio"] == pytest.approx(last.sum() / first.sum())
+    assert any("total brightness" in note for note in result.report["notes"])
+    np.testing.assert_array_equal(result.states[0], first)
+    np.testing.assert_array_equal(result.target, last)
+    assert result.states.mean(axis=(1, 2)) == pytest.approx(
+        np.linspace(first.mean(), last.mean(), len(result.states)), rel=0.01
+    )
+    assert result.report["misfit"]["final"] < 0.05 * result.report["misfit"]["initial"]
+
+
+@BOTH
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("value", [0.0, 0.4])
+def test_blank_images_are_ordinary_input(solve, order, value):
+    result = solve(*[np.full((24, 28), value), texture((24, 28))][::order])
+    assert np.isfinite(result.states).all()
+    assert np.isfinite(result.flow).all()
+    assert result.objective <= result.report["objective_at_rest"]
+
+
+@BOTH
+def test_masked_pixels_do_not_count(solve):
+    mask = np.ones_like(window())
+    mask[20:34, 25:45] = 0
+    clean, spoilt = (solve(window(), last, mask=mask) for last in (window(1, 0), np.where(mask, window(1, 0), 1)))
+    np.testing.assert_array_equal(spoilt.flow, clean.flow)
+    assert np.median(clean.flow, axis=(0, 1)) == pytest.approx((1, 0), abs=0.1)
+
+
+@pytest.mark.parametrize("steps", [None, 6])
+def test_a_sequence_is_followed_there_and_back(steps):
+    result = otf.flow(window(), window(1, 0), window(), steps=steps)
+    halves = np.median(result.velocity.reshape(2, -1, 2), axis=1)
+    assert len(result.velocity) == (steps or 2)
+    assert halves == pytest.approx(np.array([[2, 0], [-2, 0]]), abs=0.25)
+
+
+def test_a_stationary_velocity_is_an_option():
+    steady, free = (otf.morph(window(), window(2, 0), stationary=choice).velocity for choice in (True, False))
+    assert not np.ptp(steady, axis=0).any()
+    assert np.ptp(free, axis=0).any()
+
+
+def test_colour_is_solved_in_grey_and_rendered_in_colour():
+    picture = data.astronaut()[40:200:4, 160:320:4]
+    frames = otf.morph(picture[:, 1:], picture[:, :-1]).frames()
+    np.testing.assert_allclose(frames[0], picture[:, 1:] / 255, atol=1e-3)
+    assert abs(frames[-1] - picture[:, :-1] / 255).mean() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::ot_firedrake.ConvergenceWarning")
+def test_folds_are_reported():
+    with pytest.warns(otf.FoldWarning) as caught:
+        result = otf.flow(texture((24, 24), sigma=1), texture((24, 24), 1, sigma=1), beta=1e-6, max_iterations=30)
+    assert {warning.filename for warning in caught} == {__file__}
+    assert result.report["folds"] == np.mean(result.jacobian <= 0) > 0
+
+
+def test_a_job_too_large_for_memory_is_refused_with_the_way_out():
+    huge = np.broadcast_to(np.float32(0.5), (200_000, 200_000))
+    with pytest.raises(otf.InputError, match=r"need about \d+.* GB.*--size \d+.*rbf"):
+        otf.morph(huge, huge)
+
+
+def test_an_unknown_option_is_named():
+    with pytest.raises(TypeError, match="betta"):
+        otf.morph(window(), window(), betta=1)
