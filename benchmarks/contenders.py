@@ -50,12 +50,13 @@ def package(frames: np.ndarray, options: dict, budget: float, **settings: object
 
 
 def reference(frames: np.ndarray, options: dict, budget: float) -> History:
-    """Gauss-Newton with P2 and a line search, in SciPy. Loose linear solves make it faster than the paper's 1e-6."""
+    """Gauss-Newton with P2 and a line search, in SciPy."""
+    tolerance = 1e-2 * options["beta"] ** 0.5  # the fastest of 1e-3 to the paper's 1e-6, at either beta
     watch = Stopwatch(budget)
     with suppress(OutOfTime):
         problem = otf.reference.Problem(frames[0], frames[-1], between=list(frames[1:-1]) or None, **options)
         otf.reference.solve(
-            problem, linear_tol=1e-3, time_limit=budget, callback=lambda entry: watch.record(entry["objective"])
+            problem, linear_tol=tolerance, time_limit=budget, callback=lambda entry: watch.record(entry["objective"])
         )
         watch.record(np.inf)  # when it stopped
     return watch.history
