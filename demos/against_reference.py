@@ -44,10 +44,11 @@ def difference(ours: Any, theirs: Any) -> float:
 
 def operator_differences(problem: otf.TransportProblem, reference: "otf.reference.Problem") -> list[float]:
     """Of the states, the objective, its gradient, and the Gauss-Newton and Newton matrices, at a random point."""
+    layout = problem.discretisation  # first, so that it is Firedrake that starts PETSc
     from ot_firedrake.spacetime.sweeps import SweptObjective
     from ot_firedrake.spacetime.system import OptimalitySystem
 
-    random, layout, h = np.random.default_rng(0), problem.discretisation, reference.h
+    random, h = np.random.default_rng(0), reference.h
     _, velocity, multipliers = reference.unpack(random.uniform(-0.2, 0.2, reference.size))
     states = reference.forward(velocity)
     differences = [  # the package's velocities are in pixels, and the reference's in image lengths

@@ -50,11 +50,12 @@ def spectrum(problem: otf.TransportProblem, velocity: np.ndarray, matching: str)
 
 def draw(spectra: Spectra, sizes: Sequence[int], betas: Sequence[float], path: Path) -> None:
     figure = Figure(figsize=(8, 0.8 + 2.2 * len(sizes)), dpi=90, layout="constrained")
-    panels = figure.subplots(len(sizes), 2, sharey=True, squeeze=False)
+    panels = figure.subplots(len(sizes), 2, sharey="col", squeeze=False)
     for size, row in zip(sizes, panels, strict=True):
         for (matching, title), axes in zip(MATCHINGS.items(), row, strict=True):
             for beta in betas:
                 axes.semilogy(spectra[size, beta, matching], label=rf"$\beta$ = {beta:g}")
+            axes.yaxis.set_minor_formatter("")
             axes.axhline(0.5, color="black", linestyle="--", linewidth=1, label="1/2")
             axes.set_title(f"n = {size}, {title}")
     for axes in panels[-1]:
@@ -73,7 +74,8 @@ def main(arguments: Sequence[str] | None = None) -> Spectra:
     options = parse(make_parser(__doc__, "n = 8, with the largest and the smallest beta"), arguments)
     sizes, betas = ([8], BETAS[::3]) if options.quick else ([8, 16], BETAS)
     heading = [f"{title}: {end}" for title in MATCHINGS.values() for end in ("least", "greatest")]
-    table, spectra = Table(options.output / "eigenvalues.md", ["n", "beta", *heading]), {}
+    table = Table(options.output / "eigenvalues.md", ["n", "beta", *heading])
+    spectra: Spectra = {}
     for size in sizes:
         for beta in betas:
             problem = otf.TransportProblem(*waves(size), preset="paper", steps=STEPS, beta=beta)

@@ -1,10 +1,11 @@
 """Section 6.1, second experiment: tracking a sequence of frames, over delta.
 
-    ./install.sh run python demos/optical_flow.py [FOLDER] -o DIR [--quick] [--seconds S]
+    ./install.sh run python demos/optical_flow.py [FOLDER] -o DIR [--quick] [--deltas D ...] [--seconds S]
 
 The problem and the iteration are the paper's: 100 pixels a side, 10 steps, beta = 1e-2, gamma = 10, linear solves to
 1e-3, and full steps until their relative size is 1e-2. A cell reads "mean Krylov iterations (Gauss-Newton steps)", and
-then by how much its objective exceeds the one that the default solver reaches. The picture is for delta = 1e-3.
+then by how much its objective exceeds the one that the default solver reaches. The picture is for the delta nearest
+to 1e-3.
 """
 
 from collections.abc import Sequence
@@ -46,7 +47,7 @@ def draw(result: otf.Result, solver: str, path: Path) -> None:
         right.quiver(columns, rows, *np.moveaxis(velocity[rows, columns], -1, 0), angles="xy")
     for axes, name in (left, "State"), (right, "Control"):
         axes.set(title=f"{name} at step {PICTURED_STEP}", xticks=[], yticks=[])
-    figure.supxlabel(rf"$\delta$ = {PICTURED_DELTA:g}, {solver}", fontsize="medium")
+    figure.supxlabel(rf"$\delta$ = {result.parameters['delta']:g}, {solver}", fontsize="medium")
     figure.savefig(path)
 
 
@@ -54,14 +55,16 @@ def main(arguments: Sequence[str] | None = None) -> dict[float, tuple[dict[str, 
     """Write ``optical_flow.md`` and ``optical_flow.png``; return the cells and the default's result, by delta."""
     parser = make_parser(__doc__, "16 pixels a side, and delta = 1e-3 alone")
     parser.add_argument("frames", nargs="?", metavar="FOLDER", help="a sequence; by default, a turning photograph")
+    parser.add_argument("--deltas", type=float, nargs="+", default=DELTAS, metavar="D", help="the tracking weights")
     parser.add_argument("--seconds", type=float, default=60, metavar="S", help="a cell's budget")
     options = parse(parser, arguments)
     frames, rows = [options.frames] if options.frames else built_in_frames(), {}
-    size, deltas = (16, (PICTURED_DELTA,)) if options.quick else (100, DELTAS)
+    size, deltas = (16, (PICTURED_DELTA,)) if options.quick else (100, options.deltas)
     problems = {
         delta: otf.TransportProblem(*frames, preset="paper", size=size, steps=10, beta=1e-2, gamma=10, delta=delta)
         for delta in deltas
     }
+    pictured = min(deltas, key=lambda delta: abs(delta - PICTURED_DELTA))
     table = Table(options.output / "optical_flow.md", ["delta", *SOLVERS, "objective: default solver", "at rest"])
     for delta, problem in problems.items():
         best, outcomes, cells, solved = otf.TransportSolver(problem).solve(), {}, [], {}
@@ -76,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> dict[float, tuple[dict[str, 
                 cells.append(str(outcome))
         reached = f"{best.objective:.4e}{'' if best.converged else ', unconverged'}"
         table.add([f"{delta:g}", *cells, reached, f"{best.report['objective_at_rest']:.4e}"])
-        if delta == PICTURED_DELTA:  # from the first solver that converged
+        if delta == pictured:  # from the first solver that converged
             name, result = next(iter(solved.items()), ("default solver", best))
             draw(result, name, options.output / "optical_flow.png")
         rows[delta] = outcomes, best
