@@ -55,6 +55,7 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     add("--gradient-threshold", type=float, metavar="X", help="likewise for the velocity's gradient")
     add("--smoothing", type=float, metavar="PIXELS", help="blur the images by this much for the solve")
     add("--detail", type=float, metavar="PIXELS", help="suppress shading broader than this; 0 keeps it")
+    add("--step-form", metavar="FILE.py:NAME", help="a function of yours that returns the UFL of one step")
     add("--discretisation", choices=get_args(parameters.Space), help="unknowns at pixels or at superpixel centres")
     add("--superpixels", type=int, metavar="N", help="about how many RBF centres")
     add("--centres", metavar="FILE", help="RBF centres of your own: lines of x,y in pixels")

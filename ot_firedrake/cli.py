@@ -1,5 +1,6 @@
 """The ``ot-firedrake`` command: from arguments to calls, and from their outcome to messages and an exit status."""
 
+import runpy
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from typing import Any
 
 import ot_firedrake
 from ot_firedrake.arguments import build_parser
-from ot_firedrake.environment import MissingFiredrake, launched_rank, launched_ranks
+from ot_firedrake.environment import MissingFiredrake, launched_rank, launched_ranks, require_firedrake
 from ot_firedrake.errors import ConvergenceWarning, FoldWarning, InputError
 
 CONVERGED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
@@ -78,6 +79,8 @@ def solve(options: dict[str, Any]) -> int:
     sys.argv[1:] = [
         word for key in GLOBAL_PETSC_OPTIONS if key in petsc for word in (f"-{key}", petsc.pop(key)) if word
     ]
+    if options["step_form"] is not None:
+        options["step_form"] = load_step_form(options["step_form"])
     if options["resume"] and not unfinished and not quiet:
         say(f"note: there is no checkpoint in {folder}, so the run starts from the beginning")
     with warnings.catch_warnings():
@@ -85,11 +88,27 @@ def solve(options: dict[str, Any]) -> int:
             warnings.simplefilter("ignore", category)
         run = ot_firedrake.flow if command == "flow" else ot_firedrake.morph
         images = options.pop("images")
-        result = run(*images, **options, solver_parameters=petsc, checkpoint=checkpoint, progress=not quiet)
+        try:
+            result = run(*images, **options, solver_parameters=petsc, checkpoint=checkpoint, progress=not quiet)
+        except InputError:
+            if not unfinished:  # a refused job must not stand in the way of the corrected one
+                checkpoint.unlink(missing_ok=True)
+            raise
     result.save(folder, overwrite=overwrite or unfinished, **extras)
     if result.converged and launched_rank() == 0:
         checkpoint.unlink(missing_ok=True)
     return summarise(result.report, folder, quiet)
+
+
+def load_step_form(text: str) -> Any:
+    """The function that ``FILE.py:NAME`` stands for. The file is run, as an import would run it."""
+    file, _, name = text.rpartition(":")
+    if not Path(file).is_file():
+        raise InputError(f"--step-form takes FILE.py:NAME, and {text!r} names no such file")
+    require_firedrake()
+    if not callable(form := runpy.run_path(file).get(name)):
+        raise InputError(f"{file} defines no function {name!r}")
+    return form
 
 
 def summarise(report: dict[str, Any], folder: Path, quiet: bool) -> int:

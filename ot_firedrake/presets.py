@@ -10,6 +10,7 @@ import numpy as np
 from ot_firedrake.errors import InputError
 from ot_firedrake.level import Array
 from ot_firedrake.parameters import Boundary, Kernel, Model, Parameters, Regulariser, Scheme, Space, Tracking
+from ot_firedrake.preparation import filtered
 from ot_firedrake.rbf.defaults import sharp_rbf
 
 Preset = Literal["sharp", "paper"]
@@ -47,26 +48,27 @@ def contrast(frames: Array, mask: Array) -> float:
     return spread if spread > 1e-9 * abs(frames).max() else 1.0
 
 
-def sharp(chosen: Parameters, frames: int, spread: float) -> dict[str, Any]:
+def sharp(chosen: Parameters, frames: Array, mask: Array) -> dict[str, Any]:
     """The defaults of ``morph`` and ``flow``, given the model, discretisation and regulariser."""
-    grid, smooth = chosen.discretisation == "grid", chosen.regulariser == "h1"
+    count, spread, smooth = len(frames), contrast(frames, mask), chosen.regulariser == "h1"
     defaults: dict[str, Any] = {"scheme": "midpoint", "boundary": "open", "tracking": "frames"}
-    defaults["delta"] = (frames - 1) / chosen.gamma if frames > 2 else 0.0
-    if grid:
-        defaults["steps"] = None
+    defaults["delta"] = (count - 1) / chosen.gamma if count > 2 else 0.0
     if chosen.model == "continuity":
         # The drag keeps a morph from sliding the picture out through the boundary, to build the other from what enters.
-        return defaults | {"mass_correction": True, "drag": 3.0, "beta": (0.03 if smooth else 1.0) * spread**2}
-    defaults["stationary"] = frames == 2
-    if not (grid and smooth):
-        return defaults | {"beta": (0.03 if smooth else 1.0) * spread**2}
-    return defaults | {
-        "beta": 0.05 * spread**2,
-        "misfit_threshold": 0.02 * spread,
-        "gradient_threshold": 0.02,
-        "smoothing": 1.0,
-        "detail": 3.0,
-    }
+        defaults |= {"mass_correction": True, "drag": 3.0}
+    else:
+        defaults["stationary"] = count == 2
+    if chosen.discretisation == "rbf":
+        return defaults | sharp_rbf(chosen, spread)
+    defaults |= {"steps": None, "beta": (0.03 if smooth else 1.0) * spread**2}
+    if chosen.model == "continuity" or not smooth:
+        return defaults
+    # A robust misfit pulls in proportion to the image's slope, so beta follows it. Otherwise fine texture, as in
+    # particle images, would tear the flow apart.
+    ends = filtered(frames[[0, -1]], Parameters(smoothing=1.0, detail=3.0))
+    slope = max(np.average(np.hypot(*np.gradient(ends, axis=(1, 2))).mean(axis=0), weights=mask), 0.05 * spread)
+    robust = {"misfit_threshold": 0.02 * spread, "gradient_threshold": 0.02}
+    return defaults | robust | {"beta": float(0.6 * spread * slope), "smoothing": 1.0, "detail": 3.0}
 
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -80,15 +82,13 @@ def given(options: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
-def resolve(preset: Preset, options: Mapping[str, Any], frames: int, spread: float = 1.0) -> Parameters:
-    """The parameters for a number of frames with the given `contrast`: the options, over the preset."""
+def resolve(preset: Preset, options: Mapping[str, Any], frames: Array, mask: Array) -> Parameters:
+    """The parameters for some frames: the options, over the preset."""
     if preset not in get_args(Preset):
         raise InputError(f"preset must be one of {', '.join(get_args(Preset))}, not {preset!r}")
     options = given(options)
-    defaults: dict[str, Any] = {"steps": frames - 1} if frames > 2 else {}
+    defaults: dict[str, Any] = {"steps": len(frames) - 1} if len(frames) > 2 else {}
     if preset == "sharp":
         defaults["regulariser"] = "h1"
-        defaults = sharp(Parameters(**defaults | options), frames, spread) | defaults
-        if options.get("discretisation") == "rbf":
-            defaults |= sharp_rbf(Parameters(**defaults | options), spread)
+        defaults = sharp(Parameters(**defaults | options), frames, mask) | defaults
     return Parameters(**defaults | options)

@@ -98,9 +98,7 @@ class TransportProblem:
             np.ones(self.shape) if mask is None else io.read_mask(as_source(mask), self.shape, frames.original_shape)
         )
         self.prepared = preparation.fill_masked(frames.grey, self.mask)
-        self.parameters = presets.resolve(
-            self.preset, chosen, len(self.prepared), presets.contrast(self.prepared, self.mask)
-        )
+        self.parameters = presets.resolve(self.preset, chosen, self.prepared, self.mask)
         if self.parameters.discretisation == "rbf" and step_form is not None:
             raise InputError("step_form is UFL, so it needs the grid and cannot go with discretisation rbf")
         if self.parameters.discretisation == "grid" and centres is not None:
@@ -114,13 +112,11 @@ class TransportProblem:
         count, rows, columns = io.peek_shape(sources)
         scale = self.size / max(rows, columns, 1) if self.size else 1
         shape = round(rows * scale), round(columns * scale)
-        parameters = presets.resolve(self.preset, options, max(count, 2))
+        parameters = presets.resolve(self.preset, options, np.zeros((max(count, 2), 3, 3)), np.ones((3, 3)))
         steps = parameters.steps or USUAL_STEPS
         # A launcher's ranks may be on many machines; the solver checks again when it knows.
-        needed = memory.estimate(parameters, count, shape, steps, compiled=True) / (
-            self._comm.size if self._comm else 1
-        )
-        memory.check_memory(needed / (1 if self._comm else launched_ranks()), shape, steps)
+        ranks = self._comm.size if self._comm else launched_ranks()
+        memory.check_memory(memory.estimate(parameters, count, shape, steps, compiled=True) / ranks, shape, steps)
 
     def _correct_mass(self) -> Array | None:
         ratios = preparation.mass_ratios(self.prepared, self.mask)

@@ -1,6 +1,7 @@
 """The command line, as a user runs it."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -83,12 +84,11 @@ def test_no_convergence_is_status_3_and_can_be_carried_on(pair, capsys):
         (["a.npy", "a.npy", "--size", "2"], "size must be"),
         (["a.npy", "a.npy", "--size", "900000"], "GB"),
         (["a.npy", "a.npy", "--model", "heat"], "invalid choice"),
+        (["a.npy", "a.npy", "--step-form", "absent.py:form"], "no such file"),
         (["a.npy", "a.npy", "--mask", "wide.npy"], "mask"),
     ],
 )
 def test_bad_input_is_one_line_and_status_2(arguments, cause, tmp_path, monkeypatch, capsys):
-    import re
-
     monkeypatch.chdir(tmp_path)
     for name, image in {
         "a": texture((6, 6)),
@@ -146,6 +146,18 @@ def test_the_command_under_mpiexec(pair):
     assert main([*arguments, "-o", "one"]) == 0
     assert otf.load("two").parameters["ranks"] == 2
     assert otf.load("two").objective == pytest.approx(otf.load("one").objective, rel=1e-4)
+
+
+def test_a_step_form_from_a_file(pair, tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import ot_firedrake as otf\n"
+        "def decaying(slab):\n"
+        "    return otf.forms.transport(slab) + slab.tau * slab.new * slab.test * slab.dx_pixels\n"
+    )
+    options = ["--preset", "paper", "--size", "8", "--steps", "2", "--beta", "1", "--step-form", "model.py:decaying"]
+    assert main(["morph", *pair, "-o", "out", *options]) == 0
+    masses = otf.load("out").states.sum(axis=(1, 2))
+    assert masses[1:] / masses[:-1] == pytest.approx(1 / 1.5)
 
 
 def test_the_demo_converges(tmp_path):

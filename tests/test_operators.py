@@ -5,6 +5,8 @@ import itertools
 import numpy as np
 import pytest
 from cases import Linearisation, assert_close, noise, rates, twins, wave
+from firedrake import dS, jump
+from scipy.sparse import eye_array
 
 import ot_firedrake as otf
 
@@ -151,6 +153,19 @@ def test_slab_solves_fall_back_to_lu_at_large_courant_numbers():
         ours = Linearisation(problem, velocity)
         assert {solver.ksp.pc.getType() for solver in ours.objective.solvers} == {method}
         assert_close(ours.states, reference.forward(velocity), 1e-6)
+
+
+def test_a_users_diffusion_equals_the_references():
+    def with_diffusion(slab):
+        return otf.forms.transport(slab) + slab.tau * 0.01 / slab.h * jump(slab.new) * jump(slab.test) * dS
+
+    class Diffusive(otf.reference.Problem):
+        def L(self, m):
+            return super().L(m) + 0.01 * self.tau / self.h**2 * 4 * (eye_array(24) - self.D_t)
+
+    images, velocity = 0.5 + 0.4 * noise(2, 4, 6), 0.2 * noise(3, 4, 6, 2, seed=2)
+    problem = otf.TransportProblem(*images, preset="paper", steps=3, step_form=with_diffusion)
+    assert_close(problem.gradient(6 * velocity) * 6, Diffusive(*images, steps=3, beta=0.01).gradient(velocity), 1e-11)
 
 
 def test_more_steps_compile_nothing_new():

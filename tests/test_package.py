@@ -77,6 +77,6 @@ def test_python_and_the_command_line_have_the_same_options():
     from ot_firedrake.parameters import Parameters
 
     flags = set(vars(build_parser().parse_args(["morph", "a", "b", "-o", "c"])))
-    python_only = {"step_form", "comm", "options_prefix", "checkpoint", "progress", "solver_parameters"}
+    python_only = {"comm", "options_prefix", "checkpoint", "progress", "solver_parameters"}
     assert set(Options.__annotations__) - flags == python_only
     assert {field.name for field in fields(Parameters)} <= flags

@@ -1,5 +1,7 @@
 """The outer iterations."""
 
+import signal
+
 import numpy as np
 import pytest
 from cases import assert_close, noise, texture, wave
@@ -159,6 +161,7 @@ def test_one_and_two_ranks_agree():
         assert (shared.parameters["ranks"], alone.parameters["ranks"]) == (2, 1)
         assert shared.objective == pytest.approx(alone.objective, rel=1e-8)
         assert_close(shared.flow, alone.flow, 1e-3)
+        assert_close(shared.states, alone.states, 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -205,8 +208,6 @@ def test_a_checkpoint_of_format_1_resumes(request, minimum, tmp_path):
 
 
 def test_the_first_signal_is_deferred_and_the_second_is_not():
-    import signal
-
     with deferred_signals(True) as interrupted:
         assert not interrupted()
         signal.raise_signal(signal.SIGINT)

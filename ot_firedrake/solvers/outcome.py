@@ -31,13 +31,18 @@ def grid_fields(problem: TransportProblem, objective: Objective, local: Array) -
     velocity = layout.gather_velocity(local)
     velocity /= level.h
     velocity = np.broadcast_to(velocity, (level.steps, *level.shape, 2)) if parameters.stationary else velocity
-    if (parameters.smoothing or parameters.detail) and problem.step_form is None:
-        states = kinematics.carry(first, velocity, parameters.periodic, conserve=parameters.model == "continuity")
-    else:
+    comm, periodic, conserve = layout.comm, parameters.periodic, parameters.model == "continuity"
+    rows = slice(*(level.shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1)))
+    if not (parameters.smoothing or parameters.detail) or problem.step_form is not None:
         objective.states[0] = layout.scatter(first[None])[0]
         objective.value(local)
         states = layout.gather(objective.states)
-    return {"states": states, "velocity": velocity, "flow": kinematics.trace(velocity, parameters.periodic)}
+    elif parameters.stationary and not conserve and comm.size > 1:
+        states = np.concatenate(comm.allgather(kinematics.carry_rows(first, velocity, periodic, rows)), axis=1)
+    else:
+        states = kinematics.carry(first, velocity, periodic, conserve=conserve)
+    flow = np.concatenate(comm.allgather(kinematics.trace(velocity, periodic, rows=rows)))
+    return {"states": states, "velocity": velocity, "flow": flow}
 
 
 def versions() -> dict[str, str]:

@@ -79,7 +79,6 @@ class Run:
         measure = "relative step" if settings.undamped else "relative gradient"
         norm = objective.gradient_norm(optimiser.gradient) / self.reference
         best, cause = (optimiser.velocity, optimiser.value, self.at_rest, norm), None
-        self.keep(optimiser, always=self.progress.stage == 0 and not history)
         while (error := optimiser.error(norm)) > tol or not (settings.undamped or self.settled()):
             if len(history) >= limit:
                 cause = f"reached the limit of {limit} iterations"
@@ -102,7 +101,7 @@ class Run:
             history.append(
                 entry | {"level": depth, "shape": list(objective.level.shape), "steps": objective.level.steps}
             )
-            self.keep(optimiser)
+            self.keep(optimiser, always=len(history) == 1 and not self.progress.coarse_iterations)
             if self.callback:
                 self.callback(history[-1])
         if cause:
