@@ -220,7 +220,7 @@ case $action in
         (( $# )) || { usage >&2; exit 2; }
         extras=()
         [[ $1 == jupyter* ]] && extras+=(notebooks)
-        [[ $* == *benchmarks* ]] && extras+=(benchmarks)
+        [[ $1 == python* && ${2:-} =~ (^|/)benchmarks/[a-z]+\.py$ ]] && extras+=(benchmarks)
         [[ $* == *--paraview* ]] && extras+=(paraview)
         set_up "${extras[@]}"
         exec "$@"

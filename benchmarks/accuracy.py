@@ -70,7 +70,7 @@ def morphs(data: Path) -> str:
     for name, files in MORPHS.items():
         with warnings.catch_warnings(action="ignore"):
             result = otf.morph(*(data / file for file in files))
-        misfit, size = result.report["misfit"], "{2} x {1} x {0}".format(*result.velocity.shape)
+        misfit, size = result.report["misfit"], "{1} x {2} x {0}".format(*result.velocity.shape)
         rows.append(
             [
                 name,

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import statistics
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -40,42 +41,50 @@ def time_to(history: History, objective: float) -> float:
     return next((seconds for seconds, value in history if value <= 1.01 * objective), math.inf)
 
 
-def speed_up(histories: dict[str, History], peer: str) -> float:
-    """The peer's time over ours, to the lowest objective that both reach."""
+def speed_ups(histories: dict[str, History], peer: str) -> tuple[float, float]:
+    """The peer's time over ours, measured in two ways.
+
+    The first is to the lowest objective that both reach. The second credits a peer that stopped short with one more
+    gain of 1% at the moment it stopped: its whole time, over our time to that objective.
+    """
     ours, theirs = histories[OURS], histories[peer]
     goal = max(lowest(ours), lowest(theirs))
-    return time_to(theirs, goal) / time_to(ours, goal) if math.isfinite(goal) else math.nan
+    same = time_to(theirs, goal) / time_to(ours, goal) if math.isfinite(goal) else math.nan
+    further = time_to(ours, lowest(theirs) / 1.01**2)
+    return same, theirs[-1][0] / further if theirs and math.isfinite(further) else same
+
+
+def outcome(history: History, best: float, budget: float) -> str:
+    if lowest(history) == math.inf:
+        return "no step"
+    seconds, spent = time_to(history, best), history[-1][0] > 0.95 * budget
+    if math.isfinite(seconds):
+        return f"{seconds:.2g} s" + ", out of time" * spent
+    return f"{'out of time' if spent else 'stopped'} at {lowest(history) / best:.3g} J"
+
+
+def mean(ratios: list[float]) -> str:
+    ratios = [ratio for ratio in ratios if not math.isnan(ratio)]
+    return f"{statistics.geometric_mean(ratios):.0f} ({min(ratios):.1f})" if ratios else "-"
 
 
 def report(records: list[dict]) -> str:
-    rows, peers = [], list(CONTENDERS)[1:]
+    rows, means, peers = [], [], list(CONTENDERS)[1:]
     for record in records:
-        histories = record["histories"]
+        histories, budget = record["histories"], record["budget"]
         best = min(map(lowest, histories.values()))
-        row = [record["case"], record["size"], f"{record['beta']:g}", f"{best:.3g}"]
-        for label in CONTENDERS:
-            history = histories.get(label)
-            if history is None or lowest(history) == math.inf:
-                row.append("-" if history is None else "no step in its budget")
-                continue
-            seconds = time_to(history, best)
-            spent = history[-1][0] > 0.95 * record["budget"] / (3 if label == OURS else 1)
-            if math.isfinite(seconds):
-                text = f"{seconds:.3g} s" + " (still falling)" * (spent and seconds > 0.8 * history[-1][0])
-            else:
-                text = f"{'out of time' if spent else 'stopped'} at {lowest(history) / best:.3g} J"
-            row.append(text if label == OURS else f"{text}; **{speed_up(histories, label):.0f}x**")
-        rows.append(row)
-    means = []
-    for size in sorted({record["size"] for record in records}):
-        row = [size]
+        row = [record["case"], record["size"], f"{record['beta']:g}", outcome(histories[OURS], best, budget / 3)]
         for peer in peers:
-            ratios = [speed_up(r["histories"], peer) for r in records if r["size"] == size and peer in r["histories"]]
-            ratios = [ratio for ratio in ratios if not math.isnan(ratio)]
-            mean = math.exp(sum(map(math.log, ratios)) / len(ratios)) if ratios else 0
-            row.append(f"{mean:.0f}x (least {min(ratios):.1f}x)" if ratios else "-")
-        means.append(row)
-    return table(["Size", *peers], means) + "\n\n" + table(["Case", "Size", "beta", "Best J", *CONTENDERS], rows)
+            ratios = speed_ups(histories, peer) if peer in histories else ()
+            shown = " / ".join("-" if math.isnan(ratio) else f"{ratio:.0f}" for ratio in ratios)
+            row.append(f"{outcome(histories[peer], best, budget)}: **{shown}**" if ratios else "-")
+        rows.append(row)
+    for size, peer in itertools.product(sorted({record["size"] for record in records}), peers):
+        ratios = [speed_ups(r["histories"], peer) for r in records if r["size"] == size and peer in r["histories"]]
+        if ratios:
+            means.append([size, peer, len(ratios), *(mean(list(column)) for column in zip(*ratios, strict=True))])
+    summary = table(["Size", "Peer", "Cases", "To the same objective", "To 1% beyond the peer"], means)
+    return summary + "\n\n" + table(["Case", "Size", "beta", *CONTENDERS], rows)
 
 
 def plot(records: list[dict], path: Path) -> None:

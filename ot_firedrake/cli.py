@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,12 +16,13 @@ from ot_firedrake.errors import ConvergenceWarning, FoldWarning, InputError
 CONVERGED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
 CHECKPOINT = "checkpoint.npz"
 DEMO_SIZE = 192
+PATIENCE = 10  # seconds
 GLOBAL_PETSC_OPTIONS = "log_view", "memory_view", "options_left", "citations", "info"
 
 
-def say(message: str, *, problem: bool = False) -> None:
+def say(message: str, *, problem: bool = False, rank: int = 0) -> None:
     """Print once among the ranks. Control characters in file names are shown, not obeyed."""
-    if launched_rank() == 0:
+    if launched_rank() == rank:
         text = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in message)
         print(f"ot-firedrake: {text}" if problem else text, file=sys.stderr if problem else sys.stdout, flush=True)
 
@@ -31,20 +33,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = vars(build_parser().parse_args(arguments))
         return warp(options) if options["command"] == "warp" else solve(dict(options))
-    except (InputError, MissingFiredrake) as error:
-        say(f"error: {error}", problem=True)
-        if launched_ranks() > 1:  # mpiexec kills all ranks when one leaves, perhaps before the first has spoken
-            from mpi4py import MPI
-
-            MPI.COMM_WORLD.barrier()
-        return BAD_INPUT
-    except MemoryError:
-        say("error: out of memory; use a smaller --size, or --discretisation rbf", problem=True)
+    except (InputError, MissingFiredrake, MemoryError) as error:
+        cause = (
+            "out of memory; use a smaller --size, or --discretisation rbf" if isinstance(error, MemoryError) else error
+        )
+        say(f"error: {cause}", problem=True)
+        if launched_ranks() > 1 and options.get("command") != "warp" and not isinstance(error, MissingFiredrake):
+            leave_together(f"error: {cause}")
         return BAD_INPUT
     except KeyboardInterrupt:
-        stored = "output" in options and (Path(options["output"]) / CHECKPOINT).exists()
+        stored = "output" in options and (Path(options["output"]).expanduser() / CHECKPOINT).exists()
         say("interrupted" + "; repeat the command with --resume to carry on" * stored, problem=True)
         return INTERRUPTED
+
+
+def leave_together(message: str) -> None:
+    """Wait for the other ranks, which usually meet the same error. If they do not, they are stuck: end them."""
+    from mpi4py import MPI
+
+    arrival, deadline = MPI.COMM_WORLD.Ibarrier(), time.monotonic() + PATIENCE
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            if launched_rank():
+                say(message, problem=True, rank=launched_rank())
+            MPI.COMM_WORLD.Abort(BAD_INPUT)
+        time.sleep(0.01)
 
 
 def warp(options: dict[str, Any]) -> int:
@@ -61,7 +74,7 @@ def warp(options: dict[str, Any]) -> int:
 def solve(options: dict[str, Any]) -> int:
     from ot_firedrake import io
 
-    command, folder, quiet = options.pop("command"), Path(options.pop("output")), options.pop("quiet")
+    command, folder, quiet = options.pop("command"), Path(options.pop("output")).expanduser(), options.pop("quiet")
     extras = {name: options.pop(name) for name in ("frames", "paraview")}
     overwrite, checkpoint = options.pop("overwrite"), folder / CHECKPOINT
     unfinished = checkpoint.exists()
@@ -88,12 +101,7 @@ def solve(options: dict[str, Any]) -> int:
             warnings.simplefilter("ignore", category)
         run = ot_firedrake.flow if command == "flow" else ot_firedrake.morph
         images = options.pop("images")
-        try:
-            result = run(*images, **options, solver_parameters=petsc, checkpoint=checkpoint, progress=not quiet)
-        except InputError:
-            if not unfinished:  # a refused job must not stand in the way of the corrected one
-                checkpoint.unlink(missing_ok=True)
-            raise
+        result = run(*images, **options, solver_parameters=petsc, checkpoint=checkpoint, progress=not quiet)
     result.save(folder, overwrite=overwrite or unfinished, **extras)
     if result.converged and launched_rank() == 0:
         checkpoint.unlink(missing_ok=True)
@@ -119,6 +127,8 @@ def summarise(report: dict[str, Any], folder: Path, quiet: bool) -> int:
             say(f"note: {note}")
     if not report["converged"]:
         say(f"not converged: {report['reason']}; the best iterate is in {folder}", problem=True)
+        if "limit" in report["reason"] and not quiet:
+            say("to carry on, repeat the command with --resume and a larger --max-iterations")
         return NOT_CONVERGED
     if not quiet:
         misfit, count = report["misfit"], len(report["iterations"])

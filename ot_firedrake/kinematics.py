@@ -14,7 +14,7 @@ import numpy as np
 
 from ot_firedrake.errors import InputError
 
-__all__ = ["carry", "carry_each", "carry_to_end", "jacobian_determinant", "pull_back", "trace"]
+__all__ = ["carry", "carry_each", "carry_rows", "jacobian_determinant", "pull_back", "trace"]
 
 SINGLE_PRECISION_PIXELS = 250_000  # larger images are worked in float32, which still resolves 0.001 pixels
 _STRAIN_PER_SUBSTEP = 0.25
@@ -114,22 +114,6 @@ def carry_each(
     yield sampler.image
     for displacement in lattice.maps_to_start(backward):
         yield sampler(lattice.to_pixels(displacement), lattice.determinant(displacement) if conserve else None)
-
-
-def carry_to_end(
-    image: np.ndarray,
-    velocity: np.ndarray,
-    periodic: bool,
-    *,
-    conserve: bool = False,
-    order: int = 3,
-    stride: int = 1,
-) -> np.ndarray:
-    """Return only the last frame of `carry`, from one backward trace."""
-    lattice = _Lattice(velocity, periodic, stride)
-    sampler = _Sampler(image, lattice.pixels, periodic, order, conserve)
-    displacement = lattice.trace(backward=True)
-    return sampler(lattice.to_pixels(displacement), lattice.determinant(displacement) if conserve else None)
 
 
 def pull_back(

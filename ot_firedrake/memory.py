@@ -21,6 +21,11 @@ def estimate(parameters: Parameters, frames: int, shape: tuple[int, int], steps:
     return images + pixels * (6000 + 2500 * steps)  # the mesh and factors; each slab's blocks and Krylov vectors
 
 
+def replicated(frames: int, shape: tuple[int, int], steps: int) -> float:
+    """The bytes that each further rank adds, for its own copy of the frames and the result."""
+    return shape[0] * shape[1] * (48 * frames + 32 * steps)
+
+
 def available() -> float:
     """Free bytes on this machine, or in its container if that has less."""
     free = psutil.virtual_memory().available
@@ -36,7 +41,7 @@ def check_memory(needed: float, shape: tuple[int, int], steps: int, free: float 
     if needed > free:
         size = int(0.9 * max(shape) * math.sqrt(free / needed))
         raise InputError(
-            f"{shape[1]} x {shape[0]} pixels with {steps} steps need about {needed / 1e9:.1f} GB of memory, and "
+            f"{shape[0]} x {shape[1]} pixels with {steps} steps need about {needed / 1e9:.1f} GB of memory, and "
             f"{free / 1e9:.1f} GB is free: use --size {size} or less, fewer steps, or --discretisation rbf with "
             "a few hundred superpixels"
         )

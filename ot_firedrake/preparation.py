@@ -10,8 +10,11 @@ SHADING_REMOVED = 0.9
 """The share of the local mean that ``detail`` takes away. The rest keeps a hold on objects with no texture."""
 
 
-def resample(fields: Array, shape: tuple[int, int], periodic: bool = False) -> Array:
-    """Fields (..., H, W) at another resolution: linear interpolation, after a blur against aliasing."""
+def to_level(fields: Array, shape: tuple[int, int], periodic: bool = False) -> Array:
+    """Fields (..., H, W) at another level: linear interpolation, after a blur against aliasing.
+
+    Unlike the readers' resampling, it keeps double precision and can wrap around.
+    """
     if fields.shape[-2:] == shape:
         return fields
     for axis, size in zip((-2, -1), shape, strict=True):

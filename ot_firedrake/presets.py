@@ -1,5 +1,6 @@
 """Named sets of parameters, and the defaults that depend on the images."""
 
+import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import fields
@@ -12,6 +13,7 @@ from ot_firedrake.level import Array
 from ot_firedrake.parameters import Boundary, Kernel, Model, Parameters, Regulariser, Scheme, Space, Tracking
 from ot_firedrake.preparation import filtered
 from ot_firedrake.rbf.defaults import sharp_rbf
+from ot_firedrake.settings import SOLVER_OPTIONS
 
 Preset = Literal["sharp", "paper"]
 
@@ -75,7 +77,8 @@ def given(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that are set, after every check that needs no image."""
     known = [field.name for field in fields(Parameters)]
     if unknown := sorted(set(options) - set(known)):
-        raise TypeError(f"unknown option {unknown[0]!r}; the problem's options are {', '.join(known)}")
+        close = difflib.get_close_matches(unknown[0], [*known, *SOLVER_OPTIONS, "size", "mask", "preset"], n=1)
+        raise TypeError(f"unknown option {unknown[0]!r}" + "".join(f"; did you mean {name!r}?" for name in close))
     options = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
     options = {name: value for name, value in options.items() if value is not None}
     Parameters(**options)

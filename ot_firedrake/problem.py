@@ -84,6 +84,7 @@ class TransportProblem:
         check_count("size", size, 3)
         self.preset: presets.Preset = preset or "sharp"
         self.size, self.step_form, self._comm = size, step_form, comm
+        self._swept: SweptObjective | None = None
         self.centres = None if centres is None else np.asarray(centres, float)
         chosen = presets.given(options)
         if centres is not None or "superpixels" in chosen:
@@ -144,7 +145,7 @@ class TransportProblem:
         Where the number of steps is left to the solver, it defaults to 10 here.
         """
         frames, mask = (
-            preparation.resample(field, shape or self.shape, self.parameters.periodic)
+            preparation.to_level(field, shape or self.shape, self.parameters.periodic)
             for field in (self.prepared, self.mask)
         )
         steps = steps or self.parameters.steps or USUAL_STEPS
@@ -177,36 +178,40 @@ class TransportProblem:
         """The slab interface at full resolution. On a grid, its ``lagrangian`` is the UFL form of one slab."""
         return self.discretise(self.level())
 
-    @cached_property
-    def _objective(self) -> "SweptObjective":
-        discretisation = self.discretisation
-        from ot_firedrake.spacetime.sweeps import SweptObjective
+    def _sweep(self, velocity: ArrayLike) -> tuple["SweptObjective", Array, float]:
+        """The objective's evaluator after a forward sweep, the velocity in its layout, and its value."""
+        whole, parameters = np.asarray(velocity, float), self.parameters
+        steps = parameters.steps or (len(whole) if whole.ndim == 4 and len(whole) > 1 else USUAL_STEPS)
+        if self._swept is None or self._swept.level.steps != steps:
+            usual = steps == (parameters.steps or USUAL_STEPS)
+            layout = self.discretisation if usual else self.discretise(self.level(steps=steps))
+            from ot_firedrake.spacetime.sweeps import SweptObjective
 
-        return SweptObjective(discretisation)
-
-    def _local(self, velocity: ArrayLike) -> Array:
-        discretisation = self.discretisation
-        shape = discretisation.level.controls, *discretisation.gather(discretisation.initial[None]).shape[1:], 2
+            self._swept = SweptObjective(layout)
+        layout = self._swept.discretisation
+        shape = steps, *layout.gather(layout.initial[None]).shape[1:], 2
         try:
-            whole = np.broadcast_to(np.asarray(velocity, float), shape)
+            whole = np.broadcast_to(whole, shape)
         except ValueError:
-            raise InputError(f"the velocity must have shape {shape}, not {np.shape(velocity)}") from None
-        return discretisation.scatter_velocity(whole * discretisation.level.h)
+            raise InputError(f"the velocity must have shape {shape}, not {whole.shape}") from None
+        if parameters.stationary and np.ptp(whole, axis=0).any():
+            raise InputError("the problem is stationary, so the velocity must be the same on every step")
+        local = layout.scatter_velocity(whole[: layout.level.controls] * layout.level.h)
+        return self._swept, local, self._swept.value(local)
 
     def objective(self, velocity: ArrayLike) -> float:
         """The objective for a velocity in pixels per unit time, which is broadcast to (steps, H, W, 2).
 
-        A stationary velocity has one field in place of ``steps``, and an RBF velocity has its centres for (H, W).
+        Steps that were left open are the velocity's own, or 10. An RBF velocity has its centres for (H, W).
         """
-        return self._objective.value(self._local(velocity))
+        return self._sweep(velocity)[2]
 
     def gradient(self, velocity: ArrayLike) -> Array:
-        """The derivative of `objective` by each entry of the velocity."""
-        local, discretisation = self._local(velocity), self.discretisation
-        self._objective.value(local)
-        return discretisation.gather_velocity(self._objective.gradient(local)) * discretisation.level.h
+        """The derivative of `objective` by each entry of the velocity, or of its one field if it is stationary."""
+        swept, local, _ = self._sweep(velocity)
+        return swept.layout.gather_velocity(swept.gradient(local)) * swept.level.h
 
     def states(self, velocity: ArrayLike) -> Array:
         """The solution (steps + 1, H, W) of the discrete transport equation for a velocity as in `objective`."""
-        self.objective(velocity)
-        return self.discretisation.gather(self._objective.states)
+        swept = self._sweep(velocity)[0]
+        return swept.layout.gather(swept.states)

@@ -43,9 +43,10 @@ class ProgressDisplay:
         self._count = self._count + 1 if level == self._level else 1
         self._level = level
         krylov = f", {entry['linear_iterations']} Krylov" if entry["linear_iterations"] else ""
+        rows, columns = entry["shape"]
         self._text = (
-            f"{entry['seconds']:.1f} s, {entry['shape'][1]}x{entry['shape'][0]}x{entry['steps']}, iteration "
-            f"{self._count}: objective {entry['objective']:.4e}, gradient {entry['gradient_norm']:.1e}{krylov}"
+            f"{entry['seconds']:.1f} s, {rows} x {columns} x {entry['steps']} steps, iteration {self._count}: "
+            f"objective {entry['objective']:.4e}, gradient {entry['gradient_norm']:.1e}{krylov}"
         )
         if time.monotonic() - self._last > (0.2 if self.live else 2.0) or (self._count == 1 and not self.live):
             self._show()

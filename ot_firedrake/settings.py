@@ -17,6 +17,9 @@ Assembly = Literal["auto", "ufl", "stencil"]
 MATRIX_FREE = "lbfgs", "dual-gauss-newton"
 """The methods that need only sweeps, and so can run on the compiled stencils."""
 
+ALL_AT_ONCE = "ksp", "pc", "p1", "p2", "final_time", "riccati", "direct"
+"""How the options of the all-at-once system's solver begin."""
+
 KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "ksp_max_it": 200, "ksp_pc_side": "right"}
 """Right preconditioning makes GMRES minimise the true residual, which the inexact steps rely on. Restarts would lose
 the few large eigenvalues that it has found, so there are none within the iteration budget."""
@@ -79,9 +82,10 @@ class Settings:
         check_positive("tol", self.tol)
         check_count("max_iterations", self.max_iterations, 0)
         check_count("levels", self.levels)
-        if self.method in MATRIX_FREE and (self.preconditioner not in ("auto", "none") or self.undamped):
+        krylov = self.preconditioner not in ("auto", "none") or self.undamped or self._mentions(*ALL_AT_ONCE)
+        if self.method in MATRIX_FREE and krylov:
             raise InputError(
-                f"{self.method} takes no preconditioner and has no undamped form; use gauss-newton or newton"
+                f"{self.method} takes no preconditioner, ksp options or undamped steps; use gauss-newton or newton"
             )
 
     def resolved(self, problem: "TransportProblem") -> "Settings":
@@ -101,13 +105,14 @@ class Settings:
         tol = 1e-4 if parameters.regulariser == "l2" or self.undamped else 0.1 if parameters.robust else 0.02
         # Coarse levels gain nothing for Gauss-Newton on the paper's problem, whose blur differs from level to level.
         levels = self.levels or (1 if method != "lbfgs" and parameters.scheme == "lax-friedrichs" else None)
+        dense = self.preconditioner == "riccati" or "exact" in self.solver_parameters.values()
         return replace(
             self,
             method=method,
             preconditioner="none" if method in MATRIX_FREE else self._preconditioner(parameters),
             assembly="stencil" if compiled else "ufl",
             tol=self.tol or tol,
-            levels=levels if on_grid and not self.undamped else 1,
+            levels=levels if on_grid and not (self.undamped or dense) else 1,
             max_iterations=(3000 if method == "lbfgs" else 200) if self.max_iterations is None else self.max_iterations,
         )
 
@@ -117,10 +122,10 @@ class Settings:
     def _method(self, problem: "TransportProblem", compiled: bool) -> Method:
         if self.method != "auto":
             return self.method
-        krylov = self._mentions("ksp", "pc", "p1", "p2", "final_time", "riccati", "direct")
+        krylov = self._mentions(*ALL_AT_ONCE)
         if krylov or self.undamped or self.preconditioner != "auto" or problem.parameters.discretisation == "rbf":
             return "gauss-newton"
-        return "dual-gauss-newton" if compiled and suits_dual(problem) else "lbfgs"
+        return "dual-gauss-newton" if self._mentions("dual") or (compiled and suits_dual(problem)) else "lbfgs"
 
     def _preconditioner(self, parameters: Parameters) -> PreconditionerName:
         """The preconditioner that is asked for, by name or through PETSc's options, or else the one that suits."""

@@ -147,5 +147,5 @@ def test_a_job_too_large_for_memory_is_refused_with_the_way_out():
 
 
 def test_an_unknown_option_is_named():
-    with pytest.raises(TypeError, match="betta"):
+    with pytest.raises(TypeError, match="did you mean 'beta'"):
         otf.morph(window(), window(), betta=1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ot_firedrake.errors import InputError
-from ot_firedrake.kinematics import carry, carry_each, carry_to_end, jacobian_determinant, trace
+from ot_firedrake.kinematics import carry, carry_each, carry_rows, jacobian_determinant, trace
 
 ROWS, COLUMNS = np.indices((41, 57), float)
 X, Y = COLUMNS - 28, ROWS - 20
@@ -46,7 +46,7 @@ def test_steps_are_taken_in_order():
     np.testing.assert_allclose(trace(velocity, False)[INSIDE, 1], 0.1 * (X + 5)[INSIDE], atol=1e-12)
     exact = np.exp(-((X - 8) ** 2 + (Y - 0.1 * X) ** 2) / 18)
     np.testing.assert_allclose(carry(BLOB, velocity, False)[-1], exact, atol=1e-3)
-    np.testing.assert_allclose(carry_to_end(BLOB, velocity, False), exact, atol=1e-3)
+    np.testing.assert_allclose(carry_rows(BLOB, velocity, False, slice(9, 30))[-1], exact[9:30], atol=1e-3)
     *_, returned = carry_each(exact, velocity, False, backward=True)
     np.testing.assert_allclose(returned, BLOB.clip(max=exact.max()), atol=1e-3)
 

@@ -5,6 +5,7 @@ import signal
 import numpy as np
 import pytest
 from cases import assert_close, noise, texture, wave
+from firedrake import Constant
 from mpi4py import MPI
 
 import ot_firedrake as otf
@@ -228,6 +229,30 @@ def test_functions_serve_as_images():
     np.testing.assert_allclose(again.frames.grey, SMALL, atol=1e-14)
     field = noise(8, 10, 2)
     np.testing.assert_array_equal(problem.grid.image(problem.grid.function(field)), field)
+
+
+def test_a_problem_evaluates_the_velocity_of_its_result():
+    result = otf.flow(*SMALL)
+    assert otf.TransportProblem(*SMALL, model="advection").objective(result.velocity) == pytest.approx(
+        result.objective, rel=1e-3
+    )
+
+
+def decaying(rate):
+    return lambda slab: otf.forms.transport(slab) + slab.tau * Constant(rate) * slab.new * slab.test * slab.dx_pixels
+
+
+def test_a_checkpoint_knows_the_constants_of_its_step_form(tmp_path):
+    options = PAPER | {"checkpoint": tmp_path / "state.npz", "resume": True}
+    for _ in range(2):
+        assert otf.morph(*SMALL, **options, step_form=decaying(0.02)).converged
+    with pytest.raises(otf.InputError, match="different step_form"):
+        otf.morph(*SMALL, **options, step_form=decaying(0.03))
+
+
+def test_a_gradient_that_is_not_finite_is_no_convergence():
+    with pytest.raises(otf.InputError, match="at zero velocity"):
+        otf.morph(*SMALL, **PAPER, step_form=decaying(np.nan))
 
 
 def test_a_step_form_that_is_not_linear_in_the_state_is_refused():

@@ -80,7 +80,7 @@ class Preconditioner(petsctools.PCBase):
     def require_small(self, name: str, rows: int) -> None:
         """Refuse an option that would need a large dense matrix, or that is run in parallel."""
         if rows > DENSE_LIMIT or self.system.comm.size > 1:
-            raise InputError(f"{self.prefix}{name} forms dense matrices: use one rank and at most {DENSE_LIMIT} rows")
+            raise InputError(f"{name} forms dense matrices: use one rank and at most {DENSE_LIMIT} rows")
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         super().view(pc, viewer)

@@ -31,9 +31,9 @@ class P1(Preconditioner):
         self.exact_root = self.choice("matching", "diagonal", "exact") == "exact"
         self.exact_schur = self.choice("schur", "matching", "exact") == "exact"
         if self.exact_root:
-            self.require_small("matching exact", system.size)
+            self.require_small("p1_matching=exact", system.size)
         if self.exact_schur:
-            self.require_small("schur exact", system.size * system.steps)
+            self.require_small("p1_schur=exact", system.size * system.steps)
         self.solvers = [BlockSolver(self.full_prefix + "schur_", iterative=True) for _ in range(system.steps)]
         self.inner["Matched step"] = self.solvers[0]
 

@@ -32,7 +32,7 @@ class P2(Preconditioner):
         self.sign = 1 if self.choice("sign", "plus", "minus") == "plus" else -1
         self.exact_schur = self.choice("schur", "matching", "exact") == "exact"
         if self.exact_schur:
-            self.require_small("schur exact", system.size * system.steps)
+            self.require_small("p2_schur=exact", system.size * system.steps)
         self.observed = [slab for slab in range(system.steps) if system.level.misfit_weight(slab)]
         self.left = list(system.objective.solvers)
         for slab in self.observed:

@@ -31,7 +31,7 @@ class Riccati(Preconditioner):
     prefix = "riccati_"
 
     def allocate(self) -> None:
-        self.require_small("elimination", self.system.size)
+        self.require_small("riccati", self.system.size)
 
     def refresh(self) -> None:
         if self.system.level.parameters.stationary:

@@ -10,7 +10,7 @@ from skimage.segmentation import slic
 
 from ot_firedrake.errors import InputError
 from ot_firedrake.level import Array
-from ot_firedrake.preparation import resample
+from ot_firedrake.preparation import to_level
 from ot_firedrake.rbf.cloud import Cloud
 
 Labels = NDArray[np.int32]
@@ -36,7 +36,7 @@ def segment(image: Array, count: int) -> tuple[Labels, Array]:
     spacing = math.sqrt(image.size / count)
     resolution = round(float(np.clip(spacing, *RESOLUTION)))  # SLIC's seeds are a whole number of pixels apart
     rows, columns = (max(2, round(side * resolution / spacing)) for side in image.shape)
-    small = resample(image, (rows, columns))
+    small = to_level(image, (rows, columns))
     labels = slic(small, count, COMPACTNESS, sigma=resolution / 12, start_label=0, channel_axis=None)
     while True:
         labels = np.unique(labels, return_inverse=True)[1].reshape(rows, columns)
@@ -68,7 +68,7 @@ def sample(frames: Array, cloud: Cloud) -> Array:
     positions = (cloud.points[:, ::-1] * scale - 0.5).T
     values = []
     for frame in frames:
-        small = resample(frame, shape, cloud.periodic)
+        small = to_level(frame, shape, cloud.periodic)
         blurred = ndimage.gaussian_filter(small, BLUR * cloud.spacing * scale, output=float, mode=mode)
         values.append(ndimage.map_coordinates(blurred, positions, mode=mode))
     return np.array(values)

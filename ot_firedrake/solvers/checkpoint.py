@@ -36,7 +36,7 @@ class Checkpoint:
     """An ``.npz`` file with an optimiser's arrays, the solve's progress as JSON, and the inputs that it belongs to."""
 
     def __init__(self, path: str | os.PathLike, inputs: dict[str, Any], comm: MPI.Comm) -> None:
-        self.path, self.comm = Path(path), comm
+        self.path, self.comm = Path(path).expanduser(), comm
         self.inputs = json.loads(json.dumps(inputs, default=str))
         self._written, self._cost = time.monotonic(), 0.0
 
@@ -55,10 +55,10 @@ class Checkpoint:
                     np.savez(file, format_version=FORMAT_VERSION, record=record, **arrays)
             except (OSError, InputError) as error:
                 failure = f"cannot write the checkpoint {self.path}: {error}"
-        if failure := self.comm.bcast(failure):
-            raise InputError(failure)
         self._written = time.monotonic()
         self._cost = self._written - start
+        if failure := self.comm.bcast(failure):
+            raise InputError(failure)
 
     def read(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
         """The progress and the arrays, or ``None`` if nothing has been written yet."""

@@ -125,6 +125,7 @@ class UndampedNewton(AllAtOnce):
             self.ksp.setTolerances(rtol=1e-6)
         self.states: Array | None = None
         self.relative_step = 1.0
+        self.best: tuple[float, Array] | None = None
 
     def iterate(self) -> dict[str, Any]:
         objective, self.counts = self.objective, {}
@@ -134,6 +135,8 @@ class UndampedNewton(AllAtOnce):
         self.system.linearise(self.velocity, self.multipliers if self.second_order else None)
         self.load.setArray(-self.system.residual(self.velocity, self.multipliers))
         states, velocity, multipliers = self.solve()
+        if self.best is None or self.value < self.best[0]:
+            self.best = self.value, self.velocity
         previous, size = self.velocity, self.solution.norm()
         if np.isfinite(size):
             self.start(previous + velocity)
@@ -150,10 +153,17 @@ class UndampedNewton(AllAtOnce):
     def error(self, relative_gradient: float) -> float:
         return self.relative_step
 
+    def move_to_best(self) -> None:
+        if self.best is not None and self.best[0] < self.value:
+            self.start(self.best[1])
+
     def snapshot(self) -> dict[str, Any]:
         states = self.objective.states[1:] if self.states is None else self.states
-        return super().snapshot() | {"states": self.layout.gather(states), "relative_step": self.relative_step}
+        value, velocity = self.best or (self.value, self.velocity)
+        best = {"best_objective": value, "best_velocity": self.layout.gather_velocity(velocity)}
+        return super().snapshot() | best | {"states": self.layout.gather(states), "relative_step": self.relative_step}
 
     def restore(self, arrays: dict[str, Any]) -> None:
         super().restore(arrays)
         self.states, self.relative_step = self.layout.scatter(arrays["states"]), float(arrays["relative_step"])
+        self.best = float(arrays["best_objective"]), self.layout.scatter_velocity(arrays["best_velocity"])

@@ -48,6 +48,9 @@ class Optimiser(ABC):
         """What the stopping test compares with the tolerance."""
         return relative_gradient
 
+    def move_to_best(self) -> None:  # noqa: B027
+        """Go back to the lowest objective so far, which a descent method never leaves."""
+
     def snapshot(self) -> dict[str, Any]:
         """Whole arrays from which `restore` carries on exactly, on any number of ranks."""
         return {"velocity": self.layout.gather_velocity(self.velocity)}

@@ -6,19 +6,20 @@ import platform
 import time
 import traceback
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
 from ot_firedrake import __version__, kinematics
-from ot_firedrake.errors import ConvergenceWarning, FoldWarning
+from ot_firedrake.errors import ConvergenceWarning, FoldWarning, InputError
 from ot_firedrake.level import Array
 from ot_firedrake.problem import TransportProblem
 from ot_firedrake.result import Result
 from ot_firedrake.solvers.run import Ending
 from ot_firedrake.spacetime.interface import Objective
+from ot_firedrake.spacetime.sweeps import SweptObjective
 
 
 def grid_fields(problem: TransportProblem, objective: Objective, local: Array) -> dict[str, Any]:
@@ -33,9 +34,13 @@ def grid_fields(problem: TransportProblem, objective: Objective, local: Array) -
     velocity = np.broadcast_to(velocity, (level.steps, *level.shape, 2)) if parameters.stationary else velocity
     comm, periodic, conserve = layout.comm, parameters.periodic, parameters.model == "continuity"
     rows = slice(*(level.shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1)))
-    if not (parameters.smoothing or parameters.detail) or problem.step_form is not None:
+    unfiltered = not (parameters.smoothing or parameters.detail)
+    if not unfiltered and problem.step_form is not None:  # characteristics would not solve the user's equation
+        objective = SweptObjective(problem.discretise(replace(level, frames=problem.prepared)))
+    if unfiltered or problem.step_form is not None:
         objective.states[0] = layout.scatter(first[None])[0]
-        objective.value(local)
+        if not math.isfinite(objective.value(local)):
+            raise InputError("the first image cannot be carried along the velocity found: a transport step is singular")
         states = layout.gather(objective.states)
     elif parameters.stationary and not conserve and comm.size > 1:
         states = np.concatenate(comm.allgather(kinematics.carry_rows(first, velocity, periodic, rows)), axis=1)

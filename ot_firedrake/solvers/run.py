@@ -1,10 +1,13 @@
 """The loop on one level: the stopping test, the history and the checkpoints."""
 
+import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from ot_firedrake.errors import InputError
 from ot_firedrake.level import Array
 from ot_firedrake.settings import Settings
 from ot_firedrake.solvers.checkpoint import Checkpoint
@@ -65,6 +68,14 @@ class Run:
         level = optimiser.objective.level
         weight = 1 / level.parameters.gamma + level.parameters.delta
         self.at_rest, self.reference = optimiser.value, optimiser.objective.gradient_norm(optimiser.gradient)
+        if not math.isfinite(self.at_rest):
+            raise InputError(
+                "the transport step cannot be solved at zero velocity; check the step form and slab options"
+            )
+        if not math.isfinite(self.reference):
+            raise InputError(
+                "the objective has no finite gradient at zero velocity; is the step form differentiable there?"
+            )
         self.floor = GRADIENT_FLOOR * weight * float(abs(level.frames).max()) ** 2 / level.h
 
     def iterate(self, optimiser: Optimiser, depth: int) -> Ending:
@@ -78,19 +89,17 @@ class Run:
         limit = min(settings.max_iterations, COARSE_ITERATIONS) if depth else settings.max_iterations
         measure = "relative step" if settings.undamped else "relative gradient"
         norm = objective.gradient_norm(optimiser.gradient) / self.reference
-        best, cause = (optimiser.velocity, optimiser.value, self.at_rest, norm), None
-        while (error := optimiser.error(norm)) > tol or not (settings.undamped or self.settled()):
+        cause = None
+        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled())):
             if len(history) >= limit:
                 cause = f"reached the limit of {limit} iterations"
                 break
             try:
                 before, entry = optimiser.value, optimiser.iterate()
             except Stalled as stall:
-                cause = str(stall) if error > tol else None
+                cause = None if error <= tol else str(stall)
                 break
             norm = objective.gradient_norm(optimiser.gradient) / self.reference
-            if optimiser.value <= best[1] or not settings.undamped:
-                best = optimiser.velocity, optimiser.value, self.at_rest, norm
             entry = {
                 "objective": optimiser.value,
                 "decrease": before - optimiser.value,
@@ -106,14 +115,15 @@ class Run:
                 self.callback(history[-1])
         if cause:
             self.keep(optimiser, always=depth == 0)
-            state = (
-                f"the {measure} at {error:.2g} and the tolerance {tol:g}"
-                if error > tol
-                else "the objective still falling"
-            )
-            return Ending(False, f"{cause}, with {state}", *best)
-        if optimiser.value > self.at_rest:
-            return Ending(False, "the steps became small, but the objective is higher than at zero velocity", *best)
+            state = f"the {measure} at {error:.2g} and the tolerance {tol:g}"
+            state = "the objective still falling" if error <= tol else state
+            cause = f"{cause}, with {state}"
+        elif optimiser.value > self.at_rest:
+            cause = "the steps became small, but the objective is higher than at zero velocity"
+        if cause:
+            optimiser.move_to_best()
+            norm = objective.gradient_norm(optimiser.gradient) / self.reference
+            return Ending(False, cause, optimiser.velocity, optimiser.value, self.at_rest, norm)
         reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}"
         return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, norm)
 
@@ -132,6 +142,9 @@ class Run:
         interrupted = any(self.checkpoint.comm.allgather(self.interrupted()))
         if always or interrupted or self.checkpoint.due(8 * optimiser.velocity.nbytes * self.checkpoint.comm.size):
             self.progress.seconds = self.seconds()
-            self.checkpoint.write(vars(self.progress), optimiser.snapshot())
+            try:
+                self.checkpoint.write(vars(self.progress), optimiser.snapshot())
+            except InputError as failure:  # the solve itself may still finish, and the last checkpoint is intact
+                warnings.warn(str(failure), stacklevel=1)
         if interrupted:
             raise KeyboardInterrupt

@@ -6,7 +6,7 @@ import numpy as np
 
 from ot_firedrake.level import Array
 from ot_firedrake.parameters import Parameters
-from ot_firedrake.preparation import resample
+from ot_firedrake.preparation import to_level
 
 COARSEST = 12
 """The fewest pixels on the shorter side of a level that is chosen automatically."""
@@ -49,7 +49,7 @@ def steps_for(velocity: Array | None, parameters: Parameters, finest: bool) -> i
 def refine_space(velocity: Array, shape: tuple[int, int], periodic: bool) -> Array:
     """A velocity (K, H, W, 2) in pixels, at another resolution."""
     ratios = np.array([shape[1] / velocity.shape[2], shape[0] / velocity.shape[1]])
-    return np.moveaxis(resample(np.moveaxis(velocity * ratios, -1, 1), shape, periodic), 1, -1)
+    return np.moveaxis(to_level(np.moveaxis(velocity * ratios, -1, 1), shape, periodic), 1, -1)
 
 
 def refine_time(velocity: Array, count: int) -> Array:

@@ -22,6 +22,7 @@ from ot_firedrake.solvers.checkpoint import Checkpoint, digest
 from ot_firedrake.solvers.interruption import deferred_signals
 from ot_firedrake.solvers.run import Callback, Progress, Run
 from ot_firedrake.solvers.stages import Stages
+from ot_firedrake.spacetime.interface import Point, Variable
 
 petsctools.add_citation(
     "HerzogPearsonStoll",
@@ -132,6 +133,10 @@ class TransportSolver:
                 objective, ending = self._stages.solve(run, guess, arrays)
             except PETSc.Error as error:
                 raise explained(error, blame_options=bool(self.settings.solver_parameters)) from None
+            except Exception:
+                if interrupted():  # the signal reached a compiler too, and killed it
+                    raise KeyboardInterrupt from None
+                raise
         result = outcome.result(self.problem, objective, ending, self._description(), asdict(progress), started)
         del objective, ending
         self._release()
@@ -158,6 +163,14 @@ class TransportSolver:
             used["preconditioner"] = options["pc_python_type"]
         return vars(self.settings) | used
 
+    def _step_form_fingerprint(self) -> str:
+        """The size of one step's residual, which unlike the form's signature changes with its coefficients."""
+        layout = self.problem.discretisation
+        states = layout.scatter(np.random.default_rng(0).random((2, *self.problem.shape)))
+        point = Point(states[0], states[1], layout.level.h * np.repeat(states[0], 2), states[1])
+        residual = layout.derivative(0, point, Variable.MULTIPLIER)
+        return f"{layout.dot(residual, residual):.9e}"
+
     def _inputs(self) -> dict[str, Any]:
         """All that a checkpoint must share with the solve that resumes it."""
         problem, settings = self.problem, self.settings
@@ -165,7 +178,7 @@ class TransportSolver:
             "images": digest(problem.frames.grey),
             "mask": digest(problem.mask),
             "centres": digest(problem.centres),
-            "step_form": problem.step_form and problem.discretisation.lagrangian.signature(),  # type: ignore[attr-defined]
+            "step_form": problem.step_form and self._step_form_fingerprint(),
             **asdict(problem.parameters),
             "method": settings.method,
             "undamped": settings.undamped,

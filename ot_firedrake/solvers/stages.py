@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ot_firedrake import memory
 from ot_firedrake.level import Array, Level
-from ot_firedrake.preparation import resample
+from ot_firedrake.preparation import to_level
 from ot_firedrake.problem import TransportProblem
 from ot_firedrake.settings import Settings
 from ot_firedrake.solvers import schedule
@@ -89,7 +89,7 @@ class Stages:
     def realign(self, run: Run, objective: Objective, ending: Ending) -> tuple[Objective, Ending]:
         """The better of a stage's answer and the one reached from an affine fit."""
         level = objective.level
-        first, last = resample(self.problem.prepared[[0, -1]], level.shape)
+        first, last = to_level(self.problem.prepared[[0, -1]], level.shape)
         guess = self.problem.comm.bcast(affine_velocity(first, last, level.mask))
         if guess is None or abs(guess).max() < 1:
             return objective, ending
@@ -118,5 +118,6 @@ class Stages:
     def check_memory(self, shape: tuple[int, int], steps: int) -> None:
         problem, compiled = self.problem, self.settings.assembly == "stencil"
         needed = memory.estimate(problem.parameters, len(problem.prepared), shape, steps, compiled=compiled)
+        needed += (problem.comm.size - 1) * memory.replicated(len(problem.prepared), shape, steps)
         machines = dict(problem.comm.allgather((MPI.Get_processor_name(), memory.available())))
         memory.check_memory(needed, shape, steps, sum(machines.values()))

@@ -1,4 +1,4 @@
-"""PETSc matrices, sparse or dense, acting on NumPy arrays. Vecs and arrays are converted here and nowhere else."""
+"""PETSc matrices, sparse or dense, acting on NumPy arrays."""
 
 from collections.abc import Sequence
 

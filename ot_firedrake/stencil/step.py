@@ -119,7 +119,8 @@ class Step:
     ) -> None:
         """Turn ``load``, the derivative by the new state, into that by the old one, and add that by the velocity."""
         self.kernels.begin_backward(self._handle, address(load), last)
-        self._solve()
+        if not self._solve():
+            gradient[:] = np.nan  # so that no method takes it for a true one
         states = map(address, (old, new, outside))
         self.kernels.end_backward(self._handle, *states, self.scale, address(load), address(gradient))
 
