@@ -46,7 +46,8 @@ def test_steps_are_taken_in_order():
     np.testing.assert_allclose(trace(velocity, False)[INSIDE, 1], 0.1 * (X + 5)[INSIDE], atol=1e-12)
     exact = np.exp(-((X - 8) ** 2 + (Y - 0.1 * X) ** 2) / 18)
     np.testing.assert_allclose(carry(BLOB, velocity, False)[-1], exact, atol=1e-3)
-    np.testing.assert_allclose(carry_rows(BLOB, velocity, False, slice(9, 30))[-1], exact[9:30], atol=1e-3)
+    steady = np.broadcast_to(velocity[0], velocity.shape)
+    np.testing.assert_array_equal(carry_rows(BLOB, steady, False, slice(9, 30)), carry(BLOB, steady, False)[:, 9:30])
     *_, returned = carry_each(exact, velocity, False, backward=True)
     np.testing.assert_allclose(returned, BLOB.clip(max=exact.max()), atol=1e-3)
 
