@@ -78,6 +78,8 @@ def ranks(data: Path) -> str:
 
 def sweep(data: Path) -> str:
     """A forward sweep at the solution's velocity, against PETSc's product with one slab's matrix."""
+    import firedrake  # noqa: F401  (before PETSc)
+
     import ot_firedrake as otf
     from ot_firedrake.stencil.objective import StencilObjective
 
