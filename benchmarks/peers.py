@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from tables import table
 
 BETAS = 1e-2, 1e-4
+MUMPS_UP_TO = 64  # a factorisation cannot be interrupted, and beyond this it takes many minutes
 
 
 def race(data: Path, budgets: dict[int, float], names: list[str]) -> Iterator[dict]:
@@ -25,6 +26,8 @@ def race(data: Path, budgets: dict[int, float], names: list[str]) -> Iterator[di
             continue
         frames, options = cases.frames(data, name, size), cases.options(name, beta)
         histories = {}
+        if size > MUMPS_UP_TO:
+            running.pop("MUMPS", None)
         for label, solve in running.items():
             histories[label] = solve(frames, options, budget / 3 if label == OURS else budget)
         if "MUMPS" in histories and histories["MUMPS"][0][0] > budget:  # one factorisation no longer fits
@@ -59,7 +62,7 @@ def outcome(history: History, best: float, budget: float) -> str:
         return "no step"
     seconds, spent = time_to(history, best), history[-1][0] > 0.95 * budget
     if math.isfinite(seconds):
-        return f"{seconds:.2g} s" + ", out of time" * spent
+        return f"{seconds:.2g} s" + ", still falling" * (spent and seconds > history[-1][0] / 2)
     return f"{'out of time' if spent else 'stopped'} at {lowest(history) / best:.3g} J"
 
 

@@ -3,6 +3,11 @@
 import petsctools
 from petsc4py import PETSc
 
+from ot_firedrake.errors import InputError
+
+MOST_UNKNOWNS = 1_000_000
+"""The system is three-dimensional, so its factors grow fast: a sixth of this already takes most of a minute."""
+
 
 class Direct(petsctools.PCBase):
     """Assemble the all-at-once matrix and factorise it with MUMPS. The inner solver has the prefix ``direct_``."""
@@ -11,6 +16,8 @@ class Direct(petsctools.PCBase):
     needs_python_pmat = True
 
     def initialize(self, pc: PETSc.PC) -> None:
+        if (size := self.pmat.matrix.size[0]) > MOST_UNKNOWNS:
+            raise InputError(f"{size} unknowns are too many for a direct solve; use another preconditioner")
         self.inner = PETSc.PC().create(pc.comm)
         self.inner.setOptionsPrefix(self.full_prefix)
         self.update(pc)
