@@ -56,8 +56,7 @@ def sharp(chosen: Parameters, frames: Array, mask: Array) -> dict[str, Any]:
     defaults: dict[str, Any] = {"scheme": "midpoint", "boundary": "open", "tracking": "frames"}
     defaults["delta"] = (count - 1) / chosen.gamma if count > 2 else 0.0
     if chosen.model == "continuity":
-        # The drag keeps a morph from sliding the picture out through the boundary, to build the other from what enters.
-        defaults |= {"mass_correction": True, "drag": 3.0}
+        defaults["mass_correction"] = True
     else:
         defaults["stationary"] = count == 2
     if chosen.discretisation == "rbf":

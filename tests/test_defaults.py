@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import assert_close, texture
+from cases import assert_close, texture, wave
 from scipy import ndimage
 from skimage import data
 
@@ -35,6 +35,11 @@ def test_a_one_pixel_shift_gives_one_pixel(solve, shift):
     result = solve(window(), window(*shift))
     assert result.converged
     assert np.median(result.flow, axis=(0, 1)) == pytest.approx(shift, abs=0.03 if solve is otf.flow else 0.1)
+
+
+def test_a_morph_of_a_smooth_image_finds_the_whole_shift():
+    image = wave(0, (64, 64))
+    assert np.median(otf.morph(image, np.roll(image, 1, axis=1)).flow, axis=(0, 1)) == pytest.approx((1, 0), abs=0.05)
 
 
 def test_large_motion_is_found_and_sets_the_steps():

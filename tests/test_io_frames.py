@@ -50,7 +50,10 @@ def test_lossless_files_equal_their_arrays(tmp_path_factory, data, dtype, channe
 
 
 @seeded
-@given(st.sampled_from([".png", ".jpg", ".tif", ".bmp", ".gif", ".pgm", ".npy"]), st.floats(0, 0.7))
+# PyOP2 compiles with -ffast-math, and loading one of its kernels can turn subnormal numbers off.
+@given(
+    st.sampled_from([".png", ".jpg", ".tif", ".bmp", ".gif", ".pgm", ".npy"]), st.floats(0, 0.7, allow_subnormal=False)
+)
 def test_truncated_files_are_refused(tmp_path_factory, suffix, fraction):
     path = tmp_path_factory.getbasetemp() / f"cut{suffix}"
     write_image(path, np.random.default_rng(0).integers(0, 256, (40, 40), np.uint8))
@@ -60,7 +63,7 @@ def test_truncated_files_are_refused(tmp_path_factory, suffix, fraction):
 
 
 @seeded
-@given(arrays("float64", (2, 3, 5), elements=st.floats(-1e300, 1e300)))
+@given(arrays("float64", (2, 3, 5), elements=st.floats(-1e300, 1e300, allow_subnormal=False)))
 def test_numeric_data_shares_one_scale(stack):
     frames = read_frames([stack])
     assert np.abs(frames.grey).max() <= 1

@@ -37,6 +37,7 @@ def test_known_minima(method, delta, expected):
     assert result.objective == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::ot_firedrake.ConvergenceWarning")
 def test_known_minimum_of_the_advection_model():
     """There are other local minima, and this one lies in a valley so flat that only its value settles."""
     result = otf.flow(FRAMES[0], FRAMES[-1], preset="paper", steps=8, beta=0.1, tol=3e-6)
@@ -92,6 +93,7 @@ def test_newton_converges_quadratically_and_gauss_newton_does_not(preconditioner
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "dual-gauss-newton", "gauss-newton", "newton"])
+@pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning")
 def test_the_objective_falls_in_every_iteration_where_the_problem_is_far_from_convex(method):
     with pytest.warns(otf.ConvergenceWarning, match="limit of 8"):
         result = otf.flow(
