@@ -48,7 +48,7 @@ class P1(Preconditioner):
             solver.update(algebra.combination((1, system.diagonals[slab]), (1, self.matching(slab, squares[slab]))))
         if self.exact_schur:
             basis = np.eye(self.hessian.size).reshape(-1, *self.hessian.shape)
-            self._factors = scipy.linalg.cho_factor([self.schur(column).ravel() for column in basis])
+            self._factors = scipy.linalg.cho_factor(np.array([self.schur(column).ravel() for column in basis]))
 
     def default_mu(self, squares: Array) -> float:
         r"""The mu that gives both terms of the Schur complement one size, on modes that vary slowly in time.
