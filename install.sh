@@ -214,7 +214,10 @@ case $action in
         python -m ruff check .
         python -m ruff format --check .
         python -m mypy
-        exec python -m pytest -n 2 "$@"
+        (( $# )) && exec python -m pytest -n 2 "$@"
+        # The two-rank tests are launched from here: Open MPI 5.0.7 crashes on mpi-pytest's own command line.
+        mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m "parallel[2]"
+        exec python -m pytest -n 2 -m "not parallel[2]"
         ;;
     run)
         (( $# )) || { usage >&2; exit 2; }
