@@ -60,8 +60,9 @@ def allows_dual(parameters: Parameters) -> bool:
 def suits_dual(problem: "TransportProblem") -> bool:
     """Whether that method beats L-BFGS: when the misfit can nearly vanish, and there is mass to move everywhere."""
     parameters = problem.parameters
-    dark = (problem.prepared < 0.02 * problem.prepared.max()).mean()
-    return allows_dual(parameters) and parameters.model == "continuity" and parameters.periodic and dark < 0.05
+    if not (allows_dual(parameters) and parameters.model == "continuity" and parameters.periodic):
+        return False
+    return (problem.prepared < 0.02 * problem.prepared.max()).mean() < 0.05
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,6 +18,7 @@ from ot_firedrake.level import Array
 from ot_firedrake.problem import TransportProblem
 from ot_firedrake.result import Result
 from ot_firedrake.solvers.run import Ending
+from ot_firedrake.solvers.schedule import top_speed
 from ot_firedrake.spacetime.interface import Objective
 from ot_firedrake.spacetime.sweeps import SweptObjective
 
@@ -99,7 +100,7 @@ def result(
     if ending.converged and not progress["iterations"] and misfits[1] > 1e-6 * abs(frames.grey).max():
         report["notes"].append("the images differ, but no small motion brings them closer, so the velocity is zero")
     if parameters.scheme == "midpoint" and parameters.discretisation == "grid":
-        speed = np.quantile(np.hypot(*np.moveaxis(fields["velocity"][:: 1 + level.steps // 4, ::2, ::2], -1, 0)), 0.99)
+        speed = top_speed(fields["velocity"][:: 1 + level.steps // 4])
         if speed > 2 * level.steps:
             report["notes"].append(
                 f"the image moves {speed / level.steps:.1f} pixels in a step, which is inaccurate; use more steps"

@@ -32,6 +32,11 @@ def shapes(shape: tuple[int, int], levels: int | None, ranks: int) -> list[tuple
     return result
 
 
+def top_speed(velocity: Array) -> float:
+    """The 99th percentile of the speed in a velocity (K, H, W, 2), so that a few outliers do not decide it."""
+    return float(np.quantile(np.hypot(*np.moveaxis(velocity[:, ::2, ::2], -1, 0)), 0.99))
+
+
 def steps_for(velocity: Array | None, parameters: Parameters, finest: bool) -> int:
     """The number of steps for a velocity in pixels. It is even, so that there is a middle frame."""
     if parameters.steps:
@@ -39,8 +44,7 @@ def steps_for(velocity: Array | None, parameters: Parameters, finest: bool) -> i
     fewest = 10 if finest and not parameters.stationary else 4 if finest else 2
     if velocity is None:
         return fewest
-    speed = np.quantile(np.hypot(*np.moveaxis(velocity[:, ::2, ::2], -1, 0)), 0.99)  # a few outliers do not decide it
-    steps = speed / COURANT[parameters.model]
+    steps = top_speed(velocity) / COURANT[parameters.model]
     if finest and parameters.model == "advection":
         steps = max(steps, min(2 * steps, CAREFUL_STEPS))
     return int(np.clip(2 * math.ceil(steps / 2), fewest, MOST_STEPS))
