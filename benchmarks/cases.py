@@ -22,7 +22,8 @@ def frames(data: Path, name: str, size: int) -> np.ndarray:
         images = np.array([np.exp(-((x - at) ** 2 + (y - at) ** 2) / (2 * 0.1**2)) for at in (0.42, 0.58)])
     else:
         images = read_frames([data / file for file in FILES[name]], size).grey
-    return images * (images[0].sum() / images.sum(axis=(1, 2), keepdims=True))
+    images = images * (images[0].sum() / images.sum(axis=(1, 2), keepdims=True))
+    return images / max(1, images.max())  # as the package would, but the peers would not
 
 
 def options(name: str, beta: float) -> dict:

@@ -58,3 +58,7 @@ class Level:
         before = int(position)
         fraction = position - before
         return frames[before] if fraction == 0 else (1 - fraction) * frames[before] + fraction * frames[before + 1]
+
+    def entering(self, frames: Array, slab: int) -> Array:
+        """The frames at the time at which a slab takes its inflow."""
+        return self.blend(frames, slab + (0.5 if self.parameters.scheme == "midpoint" else 1))

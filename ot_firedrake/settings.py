@@ -24,16 +24,8 @@ KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "ksp_max_it": 200, "ksp
 """Right preconditioning makes GMRES minimise the true residual, which the inexact steps rely on. Restarts would lose
 the few large eigenvalues that it has found, so there are none within the iteration budget."""
 
-ELLIPTIC = {
-    "pc_type": "none",
-    "elliptic_ksp_type": "preonly",
-    "elliptic_pc_type": "gamg",
-    "elliptic_pc_gamg_threshold": 0.03,
-    "elliptic_mg_levels_ksp_type": "richardson",
-    "elliptic_mg_levels_ksp_max_it": 1,
-    "elliptic_mg_levels_pc_type": "sor",
-}
-"""One multigrid cycle. The threshold keeps apart the four lattices that centred differences hardly couple."""
+DUAL = {"dual_ksp_type": "fcg", "dual_ksp_max_it": 50}
+"""Flexible, because the multigrid cycle is not quite symmetric and the sweeps are not exact."""
 
 PRECONDITIONERS: dict[str, dict[str, Any]] = {
     "p1": {"pc_type": "python", "pc_python_type": "ot_firedrake.P1"},
@@ -51,18 +43,19 @@ def suits_riccati(parameters: Parameters) -> bool:
     return small and (parameters.kernel == "gaussian" or parameters.delta > 0)
 
 
-def allows_dual(parameters: Parameters) -> bool:
-    """Whether the problem is one that the dual Gauss-Newton method is written for."""
-    chosen = parameters.discretisation, parameters.scheme, parameters.regulariser, parameters.delta, parameters.robust
-    return chosen == ("grid", "lax-friedrichs", "l2", 0, False)
+def allows_dual(problem: "TransportProblem") -> bool:
+    """Whether the problem is the one that the dual Gauss-Newton method is written for, with two rows for each rank."""
+    parameters = problem.parameters
+    chosen = parameters.model, parameters.scheme, parameters.boundary, parameters.regulariser
+    plain = not (parameters.robust or parameters.stationary) and problem.shape[0] >= 2 * problem.comm.size
+    return plain and chosen == ("continuity", "lax-friedrichs", "periodic", "l2")
 
 
 def suits_dual(problem: "TransportProblem") -> bool:
-    """Whether that method beats L-BFGS: when the misfit can nearly vanish, and there is mass to move everywhere."""
-    parameters = problem.parameters
-    if not (allows_dual(parameters) and parameters.model == "continuity" and parameters.periodic):
-        return False
-    return (problem.prepared < 0.02 * problem.prepared.max()).mean() < 0.05
+    """Whether that method beats L-BFGS: when every target can nearly be met, and there is mass to move everywhere."""
+    parameters, frames = problem.parameters, problem.prepared
+    weak_tracking = 0 < parameters.delta < 0.01 * parameters.beta
+    return allows_dual(problem) and not weak_tracking and (frames < 0.02 * frames.max()).mean() < 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,9 +89,10 @@ class Settings:
         compiled = on_grid and problem.step_form is None and self.assembly != "ufl"
         method = self._method(problem, compiled)
         compiled &= method in MATRIX_FREE
-        if method == "dual-gauss-newton" and not (compiled and allows_dual(parameters)):
+        if method == "dual-gauss-newton" and not (compiled and allows_dual(problem)):
             raise InputError(
-                "dual-gauss-newton needs the built-in lax-friedrichs stencils, the l2 regulariser, squares and delta 0"
+                "dual-gauss-newton needs the paper's problem on the built-in stencils: continuity, lax-friedrichs, "
+                "periodic, l2, no thresholds, a velocity for each step, and two rows for each rank; use lbfgs"
             )
         if self.assembly == "stencil" and not compiled:
             raise InputError("assembly stencil needs a built-in form on a grid, with lbfgs or dual-gauss-newton")
@@ -150,7 +144,7 @@ class Settings:
         if self.method == "lbfgs":
             return dict(self.solver_parameters)
         if self.method == "dual-gauss-newton":
-            return {f"dual_{key}": value for key, value in (KRYLOV | ELLIPTIC).items()} | dict(self.solver_parameters)
+            return DUAL | dict(self.solver_parameters)
         options = KRYLOV | PRECONDITIONERS[self.preconditioner] | dict(self.solver_parameters)
         if options["ksp_type"] == "gmres":  # the blocks differ in scale too much for one pass of classical Gram-Schmidt
             options.setdefault("ksp_orthogonalization", "mgs")

@@ -75,7 +75,7 @@ class VariationalDiscretisation(Discretisation):
         if level.misfit_weight(slab):
             self._target.dat.data_wo[:] = level.blend(self._frames, slab + 1)
         if level.parameters.boundary == "open":
-            self.slab.outside.dat.data_wo[:] = level.blend(self._frames, slab + (0.5 if self.grid.nodal else 1))
+            self.slab.outside.dat.data_wo[:] = level.entering(self._frames, slab)
 
     def _differentiate(self, *variables: Variable) -> ufl.Form:
         form = self.lagrangian

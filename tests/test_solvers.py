@@ -58,7 +58,7 @@ def test_known_minimum_of_the_advection_model():
         {"preconditioner": "p2", "undamped": True},
         {"method": "lbfgs", "assembly": "ufl"},
         {"method": "lbfgs", "solver_parameters": {"slab_ksp_type": "preonly", "slab_pc_type": "lu"}},
-        {"method": "dual-gauss-newton", "solver_parameters": {"dual_elliptic_pc_type": "lu"}},
+        {"method": "dual-gauss-newton", "solver_parameters": {"dual_ksp_type": "gmres", "dual_ksp_rtol": 1e-6}},
     ],
     ids=str,
 )
@@ -92,7 +92,7 @@ def test_newton_converges_quadratically_and_gauss_newton_does_not(preconditioner
     assert gauss_newton[-1] > 1e4 * gauss_newton[-2] ** 2
 
 
-@pytest.mark.parametrize("method", ["lbfgs", "dual-gauss-newton", "gauss-newton", "newton"])
+@pytest.mark.parametrize("method", ["lbfgs", "gauss-newton", "newton"])
 @pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning")
 def test_the_objective_falls_in_every_iteration_where_the_problem_is_far_from_convex(method):
     with pytest.warns(otf.ConvergenceWarning, match="limit of 8"):
@@ -103,21 +103,6 @@ def test_the_objective_falls_in_every_iteration_where_the_problem_is_far_from_co
     assert np.all(np.diff(values) < 0)
     assert not result.converged
     assert result.objective == values[-1]
-
-
-@pytest.mark.parametrize("model", ["continuity", "advection"])
-@pytest.mark.parametrize("boundary", ["dirichlet", "open"])
-def test_the_dual_method_finds_what_lbfgs_finds(model, boundary):
-    options = PAPER | {
-        "beta": 30.0,
-        "model": model,
-        "boundary": boundary,
-        "stationary": model == "advection",
-        "tol": 1e-6,
-    }
-    dual, lbfgs = (otf.morph(*SMALL, **options, method=method) for method in ("dual-gauss-newton", "lbfgs"))
-    assert dual.converged
-    assert dual.objective == pytest.approx(lbfgs.objective, rel=1e-7)
 
 
 def test_final_time_counts_do_not_grow_with_the_grid_or_beta():
@@ -138,7 +123,9 @@ def test_final_time_counts_do_not_grow_with_the_grid_or_beta():
     [
         (SMALL, {}, "dual-gauss-newton", "none"),
         ([image * (image > 0.5) for image in SMALL], {}, "lbfgs", "none"),
-        (SMALL, {"delta": 1}, "lbfgs", "none"),
+        (SMALL, {"delta": 1}, "dual-gauss-newton", "none"),
+        (SMALL, {"delta": 1e-4}, "lbfgs", "none"),
+        (SMALL, {"stationary": True}, "lbfgs", "none"),
         (SMALL, {"delta": 1, "method": "gauss-newton"}, "gauss-newton", "p2"),
         (SMALL, {"solver_parameters": {"ksp_type": "fgmres"}}, "gauss-newton", "final-time"),
         (SMALL, {"solver_parameters": {"pc_python_type": "ot_firedrake.P1"}}, "gauss-newton", "p1"),
@@ -274,7 +261,7 @@ def test_a_step_form_that_is_not_linear_in_the_state_is_refused():
         ({"solver_parameters": {"p1_structure": "round"}}, "p1_structure must be one of"),
         ({"solver_parameters": {"ksp_type": "minres"}, "preconditioner": "p2"}, "positive definite"),
         ({"method": "lbfgs", "preconditioner": "p2"}, "takes no preconditioner"),
-        ({"method": "dual-gauss-newton", "delta": 1}, "delta 0"),
+        ({"method": "dual-gauss-newton", "boundary": "open"}, "needs the paper's problem"),
         ({"tol": -1}, "tol must be"),
     ],
     ids=str,

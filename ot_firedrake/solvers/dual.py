@@ -1,4 +1,4 @@
-"""Gauss-Newton for the paper's problem, reduced to one image's worth of unknowns and run on the compiled sweeps."""
+"""Gauss-Newton for the paper's problem, reduced to one image of unknowns for each target, on the compiled sweeps."""
 
 from dataclasses import astuple
 from typing import Any
@@ -9,101 +9,137 @@ from petsc4py import PETSc
 from ot_firedrake.level import Array
 from ot_firedrake.solvers.optimiser import Optimiser, Stalled
 from ot_firedrake.solvers.trust import REASONS, TrustRegion, make_ksp
-from ot_firedrake.stencil.elliptic import FinalTimeApproximation
+from ot_firedrake.stencil.elliptic import Elliptic
 from ot_firedrake.stencil.objective import StencilObjective
+from ot_firedrake.stencil.segments import Segments
+
+FORCING = 0.2
+"""The relative error of a step. It is measured in the velocity, because steering removes that in the states."""
+
+CURVATURE = 6.0
+"""The least damping, over the mean squared Courant number. It stands for the second-order terms that are left out."""
 
 
 class DualGaussNewton(Optimiser):
-    r"""The steps of `Newton` without second-order terms, for Lax-Friedrichs with Q = I and :math:`\delta = 0`.
+    r"""Damped Gauss-Newton steps, with the nonlinear error of each removed before it is judged.
 
-    Let B map a change of the velocity to that of the last state, whose misfit is r, and let R be the regulariser
-    multiplied by ``1 + damping``. The step is :math:`s = -m / (1 + \text{damping}) - R^{-1} B^T \lambda`, where
+    Let B map a change of the velocity m to that of the states with a target, whose misfit is r. Let C be the damped
+    regulariser over the misfit's weight, and A the transport steps from each of those states to the next. The step is
+    :math:`s = B^T A^T \phi - m / (1 + \text{damping})`, for the potential that solves
 
-    .. math:: (I + H B R^{-1} B^T) \lambda = H (r - B m / (1 + \text{damping})).
+    .. math:: A (B s + r + C A^T \phi) = 0.
 
-    This object is also the Python context of that matrix, a product with which takes two sweeps.
+    This object is also the Python context of that system's matrix, which is positive definite.
+
+    The misfit weighs so much more than the regulariser that the error of the linearisation would cut nearly every step
+    short. So each trial is steered to the states that the model predicted; see `Elliptic.steer`.
+
+    Attributes
+    ----------
+    potential
+        The one whose step from rest is closest to the velocity, from which the linear solves start.
+    step, changes
+        The latest step, and what it should add to the states with a target.
     """
 
     objective: StencilObjective
+    courant_step = 3.0
 
     def __init__(self, objective: StencilObjective, prefix: str) -> None:
         super().__init__(objective)
-        level, size = objective.level, len(objective.weights)
-        self.matrix = PETSc.Mat().createPython(((size, None),) * 2, self, comm=self.layout.comm)
+        self.segments = Segments(objective)
+        self.elliptic = Elliptic(self.segments)
+        self.potential = np.zeros_like(self.segments.targets)
+        self.matrix = PETSc.Mat().createPython(((self.potential.size, None),) * 2, self, comm=self.layout.comm)
         self.matrix.setUp()
-        self.approximation = FinalTimeApproximation(objective, prefix + "dual_")
-        self.ksp = make_ksp(self.matrix, prefix + "dual_")
-        self.ksp.pc.setType("python")
-        self.ksp.pc.setPythonContext(self.approximation)
+        self.ksp = make_ksp(self.matrix, prefix + "dual_", self.elliptic)
+        self.inexact = "dual_ksp_rtol" not in PETSc.Options(prefix) and self.ksp.getType() == "fcg"
+        if self.inexact:  # the natural norm of the residual is that of the step's error
+            self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            self.ksp.setTolerances(rtol=FORCING)
         self.correction, self.load = self.matrix.createVecs()
-        self.multiplier, self.hessian = np.zeros(size), objective.weights / level.parameters.gamma
-        self.step = np.empty((level.controls, 2 * size))
-        self.region = TrustRegion.at_rest(level)
-        self.count = 0
+        self.step, self.work = np.empty((2, objective.level.controls, 2 * len(objective.weights)))
+        self.region = TrustRegion()
 
-    def response(self, multiplier: Array) -> Array:
-        """Minus R^-1 B^T lambda, in ``step``."""
-        level = self.objective.level
-        regulariser = (1 + self.region.damping) * level.parameters.beta * level.h**2 / level.controls
-        self.objective.pull_back(self.velocity, multiplier / -regulariser, self.step)
-        return self.step
-
-    def direction(self, multiplier: Array) -> Array:
-        step = self.response(multiplier)
-        for row, velocity in zip(step, self.velocity, strict=True):
-            row -= velocity / (1 + self.region.damping)
-        return step
+    def respond(self, potential: Array, step: Array, add: bool) -> Array:
+        """Write or add a potential's part of a step, and return its part of the changes."""
+        changes = self.segments.pull_back(self.velocity, potential.reshape(self.potential.shape), step, add=add)
+        changes *= -self.elliptic.compliance
+        return changes
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        with self.objective.step.loosened(100):  # GMRES gains a few digits at most; only the final step must be exact
-            change = self.objective.push_forward(self.velocity, self.response(x.array_r))
-        y.setArray(x.array_r - self.hessian * change)
+        changes = self.respond(x.array_r, self.work, add=False)
+        y.setArray(self.segments.defects(self.velocity, self.work, changes))
 
-    def attempt(self, carry_on: bool) -> float:
-        self.ksp.setInitialGuessNonzero(carry_on)
-        self.ksp.solve(self.load, self.correction)
-        self.count += self.ksp.getIterationNumber()
-        return self.slope(self.gradient, self.direction(self.multiplier + self.correction.array_r))
+    def find_step(self, moving: bool) -> tuple[Array, float, int]:
+        """Solve for ``step`` and ``changes``. Returns the potential's correction, the slope, and the iterations."""
+        level, segments, elliptic, dot = self.objective.level, self.segments, self.elliptic, self.layout.dot
+        share = 1 / (1 + self.region.damping)
+        regulariser = level.parameters.beta * level.tau * level.h**2 / share
+        elliptic.refresh(regulariser)
+        self.states = segments.states()
+        self.changes = segments.reducible(segments.targets - self.states)
+        self.changes *= elliptic.weights * elliptic.compliance / regulariser  # 1, except under a mask
+        np.multiply(self.velocity, -share, out=self.step)
+        if moving:  # the two terms cancel at the minimum, so this sweep must be exact
+            self.changes += self.respond(share * self.potential, self.step, add=True)
+        correction, count = np.zeros(self.potential.size), 0
+        with segments.inexact(self.inexact):
+            for _ in range(5):
+                self.load.setArray(-segments.defects(self.velocity, self.step, self.changes))
+                self.ksp.solve(self.load, self.correction)
+                self.changes += self.respond(self.correction.array_r, self.step, add=True)
+                correction += self.correction.array_r
+                count, square = count + self.ksp.getIterationNumber(), dot(self.step, self.step)
+                accurate = self.ksp.getResidualNorm() ** 2 <= (2 * FORCING) ** 2 * square
+                if accurate or not self.inexact or self.ksp.getConvergedReason() < 0:
+                    break
+        slope = -regulariser * (square + dot(self.changes, self.changes / elliptic.compliance))
+        return correction.reshape(self.potential.shape), slope, count
+
+    def evaluate(self, trial: Array, length: float) -> float:
+        goals = dict(zip(self.segments.ends, self.states + length * self.changes, strict=True))
+        return self.objective.value(
+            trial, lambda slab: self.elliptic.steer(trial, slab, goals[slab]) if slab in goals else None
+        )
 
     def iterate(self) -> dict[str, Any]:
-        objective, parameters, region, self.count = self.objective, self.objective.level.parameters, self.region, 0
-        for _ in range(8):
-            self.approximation.refresh(self.velocity, 1 / (parameters.gamma * parameters.beta * (1 + region.damping)))
-            change = objective.push_forward(self.velocity, self.direction(self.multiplier))
-            self.load.setArray(self.hessian * (objective.states[-1] + change - objective.frames[-1]) - self.multiplier)
-            slope = region.solve(self.ksp, self.attempt, self.largest(self.hessian), self.value)
-            reason = self.ksp.getConvergedReason()
-            if slope < 0:
+        level, region, before = self.objective.level, self.region, self.value
+        courant = self.layout.dot(self.velocity, self.velocity) * level.tau**3 / (level.h**2 * level.mask.size)
+        region.damping = max(region.damping, CURVATURE * courant)
+        for attempt in reversed(range(4)):
+            correction, slope, count = self.find_step(moving=courant > 0)
+            reason, damping = self.ksp.getConvergedReason(), region.damping
+            try:
+                if not slope < 0:
+                    raise Stalled(f"the linear solver gave no descent direction ({REASONS[reason]})")
+                length = self.search(self.step, slope, wolfe=False)
                 break
-            region.tighten()
-        else:
-            raise Stalled(f"the linear solver gave no descent direction ({REASONS[reason]})")
-        before, damping = self.value, region.damping
-        length = self.search(self.step, slope, wolfe=False)
-        self.multiplier += length * self.correction.array_r
-        region.update(slope, length, before - self.value, before)
+            except Stalled:
+                if not attempt:
+                    raise
+                region.tighten(100)
+        self.potential += length * correction
+        gain = before - self.value
+        region.update(slope, length, gain, before)
         return {
             "step_length": length,
             "damping": damping,
-            "linear_iterations": self.count,
+            # The objective curves along the step by less than a quarter of what the regulariser alone would.
+            "flat": gain > -length * slope * (1 - length / (1 + damping) / 8),
+            "linear_iterations": count,
             "linear_converged": reason > 0,
         }
 
     def snapshot(self) -> dict[str, Any]:
-        multiplier = self.layout.gather(self.multiplier[None])
-        return (
-            super().snapshot()
-            | {"multipliers": multiplier, "region": np.array(astuple(self.region))}
-            | self.approximation.snapshot()
-        )
+        arrays = {"potential": self.layout.gather(self.potential), "region": np.array(astuple(self.region))}
+        return super().snapshot() | arrays
 
     def restore(self, arrays: dict[str, Any]) -> None:
         super().restore(arrays)
-        self.multiplier, self.region = (
-            self.layout.scatter(arrays["multipliers"])[0],
-            TrustRegion(*arrays["region"].tolist()),
-        )
-        self.approximation.restore(arrays)
+        self.region = TrustRegion(*arrays["region"].tolist())
+        if "potential" in arrays:  # it only saves linear iterations, and some checkpoints have none
+            self.potential = self.layout.scatter(arrays["potential"])
 
     def close(self) -> None:
         self.ksp.destroy()

@@ -14,10 +14,6 @@ MOST_TRIALS = 25
 ROUNDING = 1e-10
 """A relative change of the objective below which only its slope can be trusted."""
 
-COURANT_STEP = 1.0
-"""A first trial changes no Courant number by more than this, or than the largest so far. The linearisation means
-nothing beyond that, and wild velocities make for slow sweeps."""
-
 
 class Stalled(Exception):
     """No step lowers the objective. The message says why."""
@@ -30,7 +26,12 @@ class Optimiser(ABC):
     ----------
     velocity, value, gradient
         The iterate, and the objective and its derivative there.
+    courant_step
+        A first trial changes no Courant number by more than this, or than the largest so far. The linearisation means
+        nothing beyond that, and wild velocities make for slow sweeps.
     """
+
+    courant_step = 1.0
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.layout = objective, objective.layout
@@ -71,12 +72,12 @@ class Optimiser(ABC):
         before, as a quasi-Newton update needs.
         """
         objective, level = self.objective, self.objective.level
-        size, limit = self.largest(direction), COURANT_STEP * level.h / level.tau
+        size, limit = self.largest(direction), self.courant_step * level.h / level.tau
         length = 1.0 if size <= limit else min(1.0, max(limit, self.largest(self.velocity)) / size)
         trial, overshot = np.empty_like(self.velocity), False
         for attempt in range(MOST_TRIALS):
             np.add(self.velocity, direction if length == 1 else length * direction, out=trial)
-            value = objective.value(trial)
+            value = self.evaluate(trial, length)
             change = value - self.value
             blurred = abs(change) <= ROUNDING * abs(self.value)
             if change <= SUFFICIENT_DECREASE * length * slope or blurred:
@@ -94,6 +95,10 @@ class Optimiser(ABC):
             length *= np.clip(-slope * length / (2 * excess), 0.1, 0.5) if 0 < excess < np.inf else 0.1
         self.start(self.velocity)
         raise Stalled("the line search found no lower objective")
+
+    def evaluate(self, trial: Array, length: float) -> float:
+        """The objective at a trial of the line search, which a method may first improve in place."""
+        return self.objective.value(trial)
 
     def slope(self, gradient: Array, direction: Array) -> float:
         return self.layout.dot(gradient, direction)

@@ -90,7 +90,7 @@ class Run:
         measure = "relative step" if settings.undamped else "relative gradient"
         norm = objective.gradient_norm(optimiser.gradient) / self.reference
         cause = None
-        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled())):
+        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled() or self.saddle())):
             if len(history) >= limit:
                 cause = f"reached the limit of {limit} iterations"
                 break
@@ -125,12 +125,23 @@ class Run:
             norm = objective.gradient_norm(optimiser.gradient) / self.reference
             return Ending(False, cause, optimiser.velocity, optimiser.value, self.at_rest, norm)
         reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}"
+        if self.saddle() and not self.settled():
+            reason += ", near a saddle point from which the objective still falls; a smaller tol goes on from it"
         return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, norm)
 
     def settled(self) -> bool:
         """Whether the last iteration gained little. A steep gradient at rest can make the first test too easy."""
         history = self.progress.iterations
         return bool(history) and history[-1]["decrease"] <= SETTLED * history[-1]["objective"]
+
+    def saddle(self) -> bool:
+        """Whether the objective was flat or concave along the last step, so that no minimum is near to settle in.
+
+        The cost is not weighted by density, so on a fine grid it can pay to gather mass into filaments. That descent
+        ends only at singular transport steps, and the stationary point before it is the useful answer.
+        """
+        history = self.progress.iterations
+        return bool(history and history[-1].get("flat"))
 
     def seconds(self) -> float:
         return time.perf_counter() - self.started

@@ -19,11 +19,14 @@ more mass than they hold, and lead to transport steps that are nearly singular."
 REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
-def make_ksp(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
-    """A KSP set up from the options."""
+def make_ksp(matrix: PETSc.Mat, prefix: str, context: object = None) -> PETSc.KSP:
+    """A KSP set up from the options, and with a Python preconditioner if its context is given."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
+    if context is not None:
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(context)
     ksp.setFromOptions()
     return ksp
 

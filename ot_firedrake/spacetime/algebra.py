@@ -137,3 +137,8 @@ def stacked(blocks: Sequence[Sequence[PETSc.Mat | None]], comm: PETSc.Comm) -> P
     """One sparse matrix from blocks. Each rank's rows are its rows of each block row in turn."""
     entries = [[None if block is None else sparse(block) for block in row] for row in blocks]
     return PETSc.Mat().createNest(entries, comm=comm).convert("aij", PETSc.Mat())
+
+
+def has_options(prefix: str) -> bool:
+    """Whether PETSc's database holds any option with a prefix."""
+    return any(key.startswith(prefix) for key in PETSc.Options().getAll())

@@ -1,94 +1,80 @@
-"""The final-time preconditioner for the Lax-Friedrichs stencils, built without a mesh."""
-
-from typing import Any
+"""One elliptic operator for each segment, which preconditions the dual Gauss-Newton method and corrects its steps."""
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
 from ot_firedrake.level import Array
-from ot_firedrake.spacetime import algebra
-from ot_firedrake.stencil.objective import StencilObjective
+from ot_firedrake.stencil.lattices import LatticeMultigrid
+from ot_firedrake.stencil.segments import Segments
 
-DRIFT = 0.1
-"""The relative change of the coefficient that is worth a new multigrid hierarchy, which costs about ten sweeps."""
+MASKED = 1.0
+"""A masked pixel's compliance over the diagonal of J J^T at the mean brightness. It stands for infinity, and only
+damps the change of the state there at the scale of a pixel."""
+
+STEERING_CYCLES, STEERING_REDUCTION = 8, 1e-3
 
 
-class FinalTimeApproximation:
-    r"""A Python PC context that applies :math:`L^T T (T + N_t H J R^{-1} J^T)^{-1} L`.
+class Elliptic:
+    r"""A Python PC context that applies :math:`T (C T + N J J^T)^{-1}` to each segment, of N slabs.
 
-    The middle is the approximation that `ot_firedrake.FinalTime` explains. L is the last slab's matrix: that slab
-    dominates the finest scales, and including it halves the iterations when the velocity is rough. The elliptic solve
-    has the options prefix ``<prefix>elliptic_``.
+    J is the derivative of one step by its velocity, and :math:`T = N - (N - 1) D^2` accounts for the blur D of the
+    later steps, as `ot_firedrake.FinalTime` explains. C is the sum of the compliances at both ends of the segment.
+
+    Attributes
+    ----------
+    compliance
+        The regulariser over the misfit's weight, for each pixel of each end state.
     """
 
-    def __init__(self, objective: StencilObjective, prefix: str) -> None:
-        self.objective, level, layout = objective, objective.level, objective.layout
-        eye, size = scipy.sparse.eye_array, len(layout.volumes)
-        shifts = [(eye(count, k=1) + layout.periodic * eye(count, k=1 - count)).tocsr() for count in level.shape]
-        rows, columns = (eye(count, format="csr") for count in level.shape)
-
-        def along_axes(sign: int) -> list[scipy.sparse.csr_array]:
-            down, across = (shift + sign * shift.T for shift in shifts)
-            pairs = (rows[layout.rows], across), (down[layout.rows], columns)
-            return [scipy.sparse.kron(*pair, format="csr") for pair in pairs]
-
-        self.differences = [algebra.from_local_rows(part / (2 * level.h), size, layout.comm) for part in along_axes(-1)]
-        average = algebra.from_local_rows(sum(along_axes(1)) / 4, size, layout.comm)
-        self.blur = average.matMult(average)
-        self.blur.scale(-level.steps)
-        self.blur.shift(1 + level.steps)
-        self.work = self.blur.createVecRight()
-        self.ksp = PETSc.KSP().create(layout.comm)
-        self.ksp.setOptionsPrefix(prefix + "elliptic_")
-        self._built: tuple[Array, float] | None = None
+    def __init__(self, segments: Segments) -> None:
+        self.segments, self.step, level = segments, segments.step, segments.level
+        self.lengths = np.diff([-1, *segments.ends])
+        self.weights = np.outer([level.misfit_weight(slab) for slab in segments.ends], segments.objective.weights)
+        self.multigrids = [LatticeMultigrid(segments.objective.layout) for _ in segments.ends]
+        self._link = (level.tau / level.h / 2) ** 2
+        self._masked = MASKED * 4 * self._link * np.mean(level.frames**2)
+        self._work = np.empty(self.weights.shape[1])
 
     @PETSc.Log.EventDecorator("ot.pc_update")
-    def refresh(self, velocity: Array, weight: float) -> None:
-        """Follow the objective's last state. ``weight`` is one over gamma and the damped beta."""
-        objective, comm = self.objective, self.objective.layout.comm
-        self.velocity, state = velocity, objective.states[-1]
-        continuity = objective.level.parameters.model == "continuity"
-        squares = state**2 if continuity else np.hypot(*(algebra.multiply(D, state) for D in self.differences)) ** 2
-        if self._built is not None:
-            before, weight_before = self._built
-            drift = comm.allreduce(np.sum(abs(squares - before) / (squares + before + 1e-300))) / self.blur.size[0]
-            if drift < DRIFT and 1 / 30 < weight / weight_before < 30:
-                return
-        self._build(squares, weight)
+    def refresh(self, regulariser: float) -> None:
+        """Follow the objective's states, and the factor of the squared step in the model."""
+        level, states = self.segments.level, self.segments.objective.states
+        self._least = regulariser / level.h**2 / np.array([level.misfit_weight(slab) for slab in self.segments.ends])
+        self.compliance = regulariser / np.maximum(self.weights, regulariser / (self._masked + self._least[:, None]))
+        for segment, (end, length) in enumerate(zip(self.segments.ends, self.lengths, strict=True)):
+            # Smooth multipliers act in all of the slabs, and rough ones in the last.
+            squares = states[end + 1] ** 2
+            if length > 1:
+                squares = (squares + np.einsum("kn,kn->n", *[states[end + 2 - length : end + 2]] * 2) / length) / 2
+            self._update(segment, squares)
 
-    def _build(self, squares: Array, weight: float) -> None:
-        objective, self._built = self.objective, (squares, weight)
-        scale = weight * objective.weights / objective.level.h**2
-        if objective.level.parameters.model == "continuity":  # D is skew, so D diag(y^2) D^T is minus this product
-            terms = [(-1.0, algebra.scaled(part, scale, squares).matMult(part)) for part in self.differences]
-            matrix = algebra.combination((1, self.blur), *terms)
-        else:
-            matrix = algebra.plus_diagonal(self.blur, scale * squares)
-        self.ksp.reset()
-        self.ksp.setOperators(matrix)
-        self.ksp.setFromOptions()
-        self.ksp.setUp()
+    def _update(self, segment: int, squares: Array) -> None:
+        length, ends = self.lengths[segment], slice(max(segment - 1, 0), segment + 1)
+        blur = self._least[ends].sum() * (length - 0.99) / 8  # C (T - 1) as links, which must not vanish
+        self.multigrids[segment].update(squares * (length * self._link), blur, self.compliance[ends].sum(axis=0))
 
     @PETSc.Log.EventDecorator("ot.pc_apply")
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        step, last = self.objective.step, len(self.velocity) - 1
-        step.set_velocity(self.velocity, last, transpose=False)
-        y.setArray(step.multiply(x.array_r))
-        self.ksp.solve(y, self.work)
-        self.blur.mult(self.work, y)
-        step.set_velocity(self.velocity, last, transpose=True)
-        y.setArray(step.multiply(y.array_r))
+        loads, results = x.array_r.reshape(self.weights.shape), y.array_w.reshape(self.weights.shape)
+        for multigrid, length, load, result in zip(self.multigrids, self.lengths, loads, results, strict=True):
+            result[:] = multigrid.solve(load)
+            if length > 1:
+                result += (length - 1) * (result - self.step.average(self.step.average(result)))
 
-    def snapshot(self) -> dict[str, Any]:
-        """What the hierarchy was last built from, so that a resumed solve takes the same steps."""
-        if self._built is None:
-            return {}
-        return {"coefficient": self.objective.layout.gather(self._built[0][None]), "weight": self._built[1]}
+    @PETSc.Log.EventDecorator("ot.steer")
+    def steer(self, velocity: Array, slab: int, goal: Array) -> None:
+        """Change the velocity of a segment's last slab, so that it leads from the state before it to ``goal``.
 
-    def restore(self, arrays: dict[str, Any]) -> None:
-        if "coefficient" in arrays:
-            self._build(self.objective.layout.scatter(arrays["coefficient"])[0], float(arrays["weight"]))
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        self.ksp.view(viewer)
+        With both states given, the step is linear in the velocity, and the least change is an elliptic problem.
+        """
+        objective, segment = self.segments.objective, self.segments.ends.index(slab)
+        self._update(segment, goal**2)
+        sizes: list[float] = []
+        for _ in range(STEERING_CYCLES):
+            self.step.set_velocity(velocity, slab, transpose=False)
+            defect = self.step.residual(objective.states[slab], goal)
+            sizes.append(np.sqrt(objective.layout.dot(defect, defect)))
+            if len(sizes) > 1 and not STEERING_REDUCTION * sizes[0] < sizes[-1] < sizes[-2] / 2:
+                break
+            defect *= -self.lengths[segment]
+            self.step.differentiate(self.multigrids[segment].solve(defect), goal, self._work, velocity[slab], True)

@@ -4,8 +4,6 @@
 
 #define MOST_ITERATIONS 80
 
-enum { NW, N, NE, W, CENTRE, E, SW, S, SE };
-
 /* One row of the factors: unit lower, then the reciprocal of the pivot, then upper. They are zero beyond the cover. */
 static void prepare_row(const Step *step, int i)
 {
@@ -83,7 +81,7 @@ static int iterate(const Step *step, double squared_tolerance)
             SIMD for (ptrdiff_t n = start; n <= last; n++) w.solution[n] += size * z[n];
         }
         /* `sum` belongs to the iterate before this correction; the rate so far predicts what is left after it. */
-        sum = sum_over_ranks(s, sum);
+        sum_over_ranks(s, &sum, 1);
         if (sum * (iteration > 1 ? fmin(1, 4 * sum / previous) : 1) <= squared_tolerance) return iteration;
         if (!(sum < 1e4 * smallest)) break;
         previous = sum, smallest = fmin(smallest, sum);

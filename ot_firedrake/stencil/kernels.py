@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 from pyop2 import compilation
 
-from ot_firedrake.parameters import Boundary, Model, Parameters, Scheme
+from ot_firedrake.parameters import Boundary, Model, Parameters
 from ot_firedrake.stencil import tables
 
 FLAGS = "-O3", "-fno-finite-math-only"
@@ -28,21 +28,37 @@ def _compile(preamble: str, names: list[str], signatures: Mapping[str, Any]) -> 
 
 
 @functools.cache
-def step_kernels(model: Model, scheme: Scheme, boundary: Boundary) -> ctypes.CDLL:
+def lax_friedrichs_kernels(model: Model, boundary: Boundary) -> ctypes.CDLL:
     """The kernels of one step form. They serve every image size and number of steps."""
     return _compile(
-        tables.header(Parameters(model=model, scheme=scheme, boundary=boundary)),
-        ["step.c", "factorisation.c" if scheme == "midpoint" else "relaxation.c"],
+        tables.header(Parameters(model=model, scheme="lax-friedrichs", boundary=boundary)),
+        ["form.h", "relaxation.c", "lax_friedrichs.c"],
+        {
+            "set_velocity": [None, c_void_p, c_void_p],
+            "set_task": [None, c_void_p, c_int, *[c_void_p] * 4],
+            "solve": [c_int, c_void_p, c_void_p, c_double, c_double],
+            "find_residual": [None, *[c_void_p] * 3],
+            "find_matrix": [None, c_void_p, c_void_p],
+            "average": [None, *[c_void_p] * 3],
+            "differentiate": [None, *[c_void_p] * 5, c_int],
+        },
+    )
+
+
+@functools.cache
+def midpoint_kernels(model: Model, boundary: Boundary) -> ctypes.CDLL:
+    """The same for the midpoint scheme."""
+    return _compile(
+        tables.header(Parameters(model=model, scheme="midpoint", boundary=boundary)),
+        ["form.h", "midpoint.c", "factorisation.c"],
         {
             "set_velocity": [None, c_void_p, c_void_p, c_double, c_int],
             "solve": [c_int, c_void_p, c_double],
-            "multiply": [None, *[c_void_p] * 3],
             "begin_forward": [None, *[c_void_p] * 3],
             "end_forward": [None, *[c_void_p] * 3],
             "begin_backward": [None, c_void_p, c_void_p, c_int],
             "end_backward": [None, *[c_void_p] * 4, c_double, c_void_p, c_void_p],
-        }
-        | ({} if scheme == "midpoint" else {"begin_tangent": [None, *[c_void_p] * 5, c_double]}),
+        },
     )
 
 
@@ -51,12 +67,16 @@ def shared_kernels() -> ctypes.CDLL:
     """The kernels of the cost and of the multigrid."""
     return _compile(
         "",
-        ["cost.c", "multigrid.c"],
+        ["cost.c", "multigrid.c", "lattices.c"],
         {
             "misfit": [c_double, c_int, *[c_void_p] * 3, c_double, c_double, c_void_p],
             "energy": [c_double, c_int, c_void_p, c_void_p, c_double, c_void_p],
             "roughness": [c_double, *[c_void_p] * 3, c_double, c_double, *[c_void_p] * 3],
             "prepare_stage": [None, c_void_p],
             "cycle": [None, c_void_p, c_int],
+            "set_links": [None, c_void_p, c_void_p, c_double],
+            "prepare_lattices": [None, c_void_p, c_int],
+            "descend": [None, c_void_p, c_int],
+            "ascend": [None, c_void_p, c_int],
         },
     )

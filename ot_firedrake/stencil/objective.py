@@ -1,6 +1,7 @@
 """The objective and its gradient by compiled sweeps."""
 
 import ctypes
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
@@ -9,8 +10,9 @@ from petsc4py import PETSc
 from ot_firedrake.level import Array, Level
 from ot_firedrake.spacetime.interface import Objective
 from ot_firedrake.stencil.kernels import shared_kernels
+from ot_firedrake.stencil.lax_friedrichs import LaxFriedrichsStep
+from ot_firedrake.stencil.midpoint import MidpointStep
 from ot_firedrake.stencil.multigrid import Multigrid
-from ot_firedrake.stencil.step import Step
 from ot_firedrake.stencil.strips import Strips, address, addresses
 
 
@@ -22,7 +24,8 @@ class StencilObjective(Objective):
     def __init__(self, level: Level, comm: MPI.Comm, tolerance: float = 1e-13, prefix: str = "") -> None:
         parameters = level.parameters
         self.level, self.layout, self.kernels = level, Strips(level, comm), shared_kernels()
-        self.step = Step(level, self.layout, tolerance, prefix)
+        kind = MidpointStep if parameters.scheme == "midpoint" else LaxFriedrichsStep
+        self.step = kind(level, self.layout, tolerance, prefix)
         self.frames = self.layout.scatter(level.frames)
         self.weights = self.layout.scatter(level.mask[None])[0] * self.layout.volumes
         self.states = np.tile(self.frames[0], (level.steps + 1, 1))
@@ -42,8 +45,7 @@ class StencilObjective(Objective):
 
     def _entering(self, slab: int) -> Array | None:
         if self._outside is not None:
-            time = slab + (0.5 if self.level.parameters.scheme == "midpoint" else 1)
-            self._outside[self._edge] = self.level.blend(self._edge_frames, time)
+            self._outside[self._edge] = self.level.entering(self._edge_frames, slab)
         return self._outside
 
     def _misfit(self, slab: int, derivative: Array | None = None) -> float:
@@ -67,11 +69,14 @@ class StencilObjective(Objective):
         return value
 
     @PETSc.Log.EventDecorator("ot.objective")
-    def value(self, velocity: Array) -> float:
-        self._check(velocity)
+    def value(self, velocity: Array, before_slab: Callable[[int], None] | None = None) -> float:
+        """As for any objective. ``before_slab`` may change the velocity of the slab that it is given."""
+        self.check(velocity)
         self.step.forget()
         value = 0.0
         for slab in range(self.level.steps):
+            if before_slab:
+                before_slab(slab)
             if slab < len(velocity):
                 self.step.set_velocity(velocity, slab, transpose=False)
                 value += self._regularisation(velocity[slab])
@@ -82,7 +87,7 @@ class StencilObjective(Objective):
 
     @PETSc.Log.EventDecorator("ot.gradient")
     def gradient(self, velocity: Array) -> Array:
-        self._check(velocity)
+        self.check(velocity)
         gradient, load = np.empty_like(velocity), np.zeros_like(self.weights)
         if self.smooth:
             self._stiffness[:] = 0
@@ -97,37 +102,12 @@ class StencilObjective(Objective):
             )
         return gradient
 
-    @PETSc.Log.EventDecorator("ot.forward_sweep")
-    def push_forward(self, velocity: Array, direction: Array) -> Array:
-        """The change of the last state for a change of the velocity, at the latest `value`. Lax-Friedrichs only."""
-        self._check(direction)
-        change = np.zeros_like(self.weights)
-        for slab in range(self.level.steps):
-            control = self.level.control(slab)
-            if slab < len(velocity):
-                self.step.set_velocity(velocity, control, transpose=False)
-            self.step.push_forward(change, self.states[slab + 1], self._entering(slab), direction[control])
-        return change
-
-    @PETSc.Log.EventDecorator("ot.backward_sweep")
-    def pull_back(self, velocity: Array, load: Array, result: Array) -> None:
-        """Write the transpose of `push_forward`, applied to a load, into ``result``."""
-        self._check(result)
-        load = np.array(load, float)
-        for slab in reversed(range(self.level.steps)):
-            control, last = self.level.control(slab), slab == self.level.steps - 1
-            if last or len(velocity) > 1:
-                self.step.set_velocity(velocity, control, transpose=True)
-                result[control] = 0
-            self.step.pull_back(
-                self.states[slab], self.states[slab + 1], self._entering(slab), load, result[control], last
-            )
-
-    def _check(self, velocity: Array) -> None:
+    def check(self, *velocities: Array) -> None:
         """The kernels take bare addresses, so a wrong array must not reach them."""
         expected = self.level.controls, 2 * len(self.weights)
-        if velocity.shape != expected or velocity.dtype != np.float64 or not velocity.flags.c_contiguous:
-            raise ValueError(f"the velocity must be a contiguous float64 array of shape {expected}")
+        for velocity in velocities:
+            if velocity.shape != expected or velocity.dtype != np.float64 or not velocity.flags.c_contiguous:
+                raise ValueError(f"the velocity must be a contiguous float64 array of shape {expected}")
 
     @PETSc.Log.EventDecorator("ot.update_metric")
     def update_metric(self, velocity: Array) -> None:

@@ -1,61 +1,62 @@
-/* Red-black relaxation for a five-point step, I + (nearly skew). Each pixel is under-relaxed by the factor that is
-   optimal for its own Courant number r, 2 / (1 + sqrt(1 + r^2)). The error then shrinks by about r^2 / 4 in a sweep
-   when r is small, and by 1 - 2 / r when it is large, where ILU(0) and Gauss-Seidel diverge.
+/* Red-black relaxation for a five-point matrix, I + (nearly skew), in single precision. Each pixel is under-relaxed by
+   the factor that is optimal for its own Courant number r, 2 / (1 + sqrt(1 + r^2)). The error then shrinks by about
+   r^2 / 4 in a sweep when r is small, and by 1 - 2 / r when it is large, where ILU(0) and Gauss-Seidel diverge.
 
-   The sweeps find corrections in single precision, to residuals taken in double. They keep the even and the odd columns
-   of a row apart, so that one colour is contiguous, and they pass over rows that have settled. */
+   The even and the odd columns of a row are kept apart, so that one colour is contiguous. Rows that have settled are
+   passed over. */
 
 #define MOST_SWEEPS 3000   /* about the cost of a factorisation */
+#define DEEPEST 6          /* sweeps in one pass over memory */
 #define SAFETY 1.2f        /* the optimum lies right beside divergence, so r^2 is overstated a little */
-#define REACH 1e-10        /* the squared reduction that single precision can be trusted with */
 
-enum { NORTH, WEST, EAST, SOUTH, RELAXATION, SCALE, LOAD, CORRECTION, PENDING };
+enum { NORTH, WEST, EAST, SOUTH, DIAGONAL, LOAD, CORRECTION, FIELDS };
 
-/* One parity of one row of a field. Its `half` values end in zeros, and at least two of those are spare. */
-INLINE float *part(const Step *w, int field, ptrdiff_t i, int parity)
+typedef struct {
+    int half;         /* room for half a row: a multiple of 16, with at least two values to spare */
+    float *rows;      /* each row has all FIELDS in turn; there is one more row above, and one below */
+    float *lines;     /* one row of the fields up to LOAD, in the order of the columns, for `take_row` */
+    float *pending;   /* for each row and colour, how much it and its neighbours have changed since it was relaxed */
+} Relaxation;
+
+INLINE float *part(const Relaxation *r, int field, ptrdiff_t i, int parity)
 {
-    return __builtin_assume_aligned(w->factors[field] + (2 * i + parity) * w->half, 64);
+    return __builtin_assume_aligned(r->rows + (2 * (FIELDS * i + field) + parity) * r->half, 64);
 }
 
-INLINE void split(const Step *w, const double *restrict row, const float *restrict scale, float *restrict even)
+INLINE float *line(const Relaxation *r, int field) { return __builtin_assume_aligned(r->lines + 2 * field * r->half, 64); }
+INLINE int whole_vectors(int count) { return (count + 15) & -16; }
+
+/* Make the lines row i of the system, each equation multiplied by its relaxation factor over its diagonal. */
+static void take_row(const Strip *s, const Relaxation *relaxation, int i)
 {
-    const ptrdiff_t pairs = w->strip.columns / 2, half = w->half;
-    SIMD for (ptrdiff_t j = 0; j < pairs; j++) {
-        even[j] = scale[j] * (float)row[2 * j];
-        even[half + j] = scale[half + j] * (float)row[2 * j + 1];
-    }
-    if (w->strip.columns % 2) even[pairs] = scale[pairs] * (float)row[2 * pairs];
+    const Relaxation r = *relaxation;
+    const ptrdiff_t pairs = whole_vectors((s->columns + 1) / 2);
+    SIMD for (ptrdiff_t j = 0; j < pairs; j++)
+        UNROLL for (int parity = 0; parity < 2; parity++) {
+            const ptrdiff_t n = 2 * j + parity;
+            float values[LOAD + 1], sum = 0;
+            UNROLL for (int field = 0; field <= LOAD; field++) values[field] = line(&r, field)[n];
+            UNROLL for (int field = NORTH; field <= SOUTH; field++) sum += fabsf(values[field]);
+            const float diagonal = values[DIAGONAL];   /* zero beyond the last column */
+            const float factor = 2 / (diagonal + sqrtf(diagonal * diagonal + SAFETY * sum * sum + 1e-12f));
+            UNROLL for (int field = 0; field <= LOAD; field++) part(&r, field, i, parity)[j] = factor * values[field];
+        }
+    memset(part(&r, CORRECTION, i, 0), 0, 2 * r.half * sizeof(float));
 }
 
-static void prepare_row(const Step *step, int i)
+/* Relax one colour of a row, for the load multiplied by `unit`, and return the squared change. */
+INLINE float relax(const Strip *s, const Relaxation *r, int i, int colour, float unit)
 {
-    const Step w = *step;
-    const ptrdiff_t row = i * stride_of(&w.strip), columns = w.strip.columns;
-    float *scale = part(&w, SCALE, i, 0), *factors = w.correction;
-    SIMD for (ptrdiff_t j = 0; j < columns; j++) {
-        const ptrdiff_t n = row + j;
-        const float diagonal = w.matrix[4][n];
-        const float sum = fabs(w.matrix[1][n]) + fabs(w.matrix[3][n]) + fabs(w.matrix[5][n]) + fabs(w.matrix[7][n]);
-        factors[j] = 2 / (diagonal + sqrtf(diagonal * diagonal + SAFETY * sum * sum));
-    }
-    SIMD for (ptrdiff_t j = 0; j < columns / 2; j++) scale[j] = factors[2 * j], scale[w.half + j] = factors[2 * j + 1];
-    if (columns % 2) scale[columns / 2] = factors[columns - 1];
-    const int offsets[] = {[NORTH] = 1, [WEST] = 3, [EAST] = 5, [SOUTH] = 7, [RELAXATION] = 4};
-    for (int field = NORTH; field <= RELAXATION; field++) split(&w, w.matrix[offsets[field]] + row, scale, part(&w, field, i, 0));
-}
-
-/* Relax one colour of a row, and return the squared change. */
-static float relax(const Step *w, int i, int colour)
-{
-    const int parity = (w->strip.first_row + i + colour) & 1, columns = w->strip.columns, half = w->half;
-    const int count = (columns + 1 - parity) / 2, seam = PERIODIC && columns % 2;
-    float *restrict x = part(w, CORRECTION, i, parity), *other = part(w, CORRECTION, i, !parity), sum = 0;
-    const float *above = part(w, CORRECTION, i - 1, parity), *below = part(w, CORRECTION, i + 1, parity);
-    const float *load = part(w, LOAD, i, parity), *relaxation = part(w, RELAXATION, i, parity);
-    const float *north = part(w, NORTH, i, parity), *west = part(w, WEST, i, parity);
-    const float *east = part(w, EAST, i, parity), *south = part(w, SOUTH, i, parity), *beside = other + parity;
-    SIMD for (int j = 0; j < ((count + 15) & -16); j++) {
-        const float change = load[j] - relaxation[j] * x[j] - north[j] * above[j] - south[j] * below[j]
+    const int parity = (s->first_row + i + colour) & 1, half = r->half;
+    const int count = (s->columns + 1 - parity) / 2, seam = PERIODIC && s->columns % 2;
+    float *restrict x = part(r, CORRECTION, i, parity), sum = 0;
+    const float *above = part(r, CORRECTION, i - 1, parity), *below = part(r, CORRECTION, i + 1, parity);
+    const float *beside = part(r, CORRECTION, i, !parity) + parity;
+    const float *load = part(r, LOAD, i, parity), *diagonal = part(r, DIAGONAL, i, parity);
+    const float *north = part(r, NORTH, i, parity), *west = part(r, WEST, i, parity);
+    const float *east = part(r, EAST, i, parity), *south = part(r, SOUTH, i, parity);
+    SIMD for (int j = 0; j < whole_vectors(count); j++) {
+        const float change = unit * load[j] - diagonal[j] * x[j] - north[j] * above[j] - south[j] * below[j]
                              - west[j] * beside[j - 1] - east[j] * beside[j];
         x[j] += change;
         sum += change * change;
@@ -70,81 +71,72 @@ static float relax(const Step *w, int i, int colour)
 }
 
 /* Relax a row if it, or a neighbour, has changed by more than `settled` since it was last relaxed. */
-INLINE double visit(const Step *w, int i, int colour, float settled)
+INLINE float visit(const Strip *s, const Relaxation *r, int i, int colour, float unit, float settled)
 {
-    float *pending = w->factors[PENDING] + 2 * i;   /* one for each colour */
-    if (pending[colour] <= settled && i > 0 && i < w->strip.rows - 1) return pending[colour] * pending[colour];
-    const float square = relax(w, i, colour), change = sqrtf(square);
+    float *pending = r->pending + 2 * i;
+    if (pending[colour] <= settled && i > 0 && i < s->rows - 1) return pending[colour] * pending[colour];
+    const float square = relax(s, r, i, colour, unit), change = sqrtf(square);
     pending[colour] = change;
     for (int row = -1; row <= 1; row++) pending[2 * row + !colour] += change;
     return square;
 }
 
-/* Sweep until the squared change is below the tolerance. Returns the number of sweeps, or -1 on divergence. */
-static int correct(const Step *w, double tolerance)
+static void share_edges(const Strip *s, const Relaxation *r)
 {
-    const Strip *s = &w->strip;
-    const int last = s->rows - 1, seam = PERIODIC && s->all_rows % 2;
-    const ptrdiff_t bytes = 2 * w->half * sizeof(float);
-    const float settled = sqrt(tolerance / (4 * s->all_rows));
-    char *top = (char *)part(w, CORRECTION, 0, 0);
-    double smallest = INFINITY;
-    memset(top - bytes, 0, (s->rows + 2) * bytes);
-    for (int n = -2; n < 2 * s->rows + 2; n++) w->factors[PENDING][n] = INFINITY;
-    for (int sweep = 1; sweep <= MOST_SWEEPS; sweep++) {
-        double sum = 0;
-        /* Black follows red one row behind, so that a sweep reads memory once. Edge rows wait for their ghosts. */
-        for (int i = 0; i <= last; i++) {
-            if (seam && i == last) exchange_rows(s, top, bytes, 1);
-            sum += visit(w, i, 0, settled);
-            if (i > 1) sum += visit(w, i - 1, 1, settled);
+    const size_t bytes = 2 * r->half * sizeof(float);
+    float *above = part(r, CORRECTION, -1, 0), *below = part(r, CORRECTION, s->rows, 0);
+    swap_rows(s, part(r, CORRECTION, 0, 0), part(r, CORRECTION, s->rows - 1, 0), above, below, bytes);
+}
+
+/* Some sweeps, whose squared changes go into `sums`. Each colour follows the one before it at a distance of two rows,
+   so memory is read once. It leaves out one more row at each end, and those are done afterwards, with their ghosts. */
+static void pass(const Strip *strip, const Relaxation *relaxation, int sweeps, float unit, float settled, double *sums)
+{
+    const Strip s = *strip;
+    const Relaxation r = *relaxation;
+    const int last = s.rows - 1, seam = PERIODIC && s.all_rows % 2;
+    for (int front = 1; front < last + 2 * sweeps; front++)
+        for (int turn = 0, i = front; turn < 2 * sweeps && i > turn; turn++, i -= 2)
+            if (i < last - turn) sums[turn / 2] += visit(&s, &r, i, turn % 2, unit, settled);
+    for (int turn = 0; turn < 2 * sweeps; turn++) {
+        for (int i = 0; i <= last; i = i == turn && i < last - turn - 1 ? last - turn : i + 1) {
+            if (seam && i == last) share_edges(&s, &r);
+            sums[turn / 2] += visit(&s, &r, i, turn % 2, unit, settled);
         }
-        exchange_rows(s, top, bytes, 1);
-        if (last) sum += visit(w, 0, 1, settled);
-        if (seam) exchange_rows(s, top, bytes, 1);
-        sum += visit(w, last, 1, settled);
-        exchange_rows(s, top, bytes, 1);
-        sum = sum_over_ranks(s, sum);
-        if (sum <= tolerance) return sweep;
+        share_edges(&s, &r);
+    }
+}
+
+/* Relax the correction from zero until a sweep's squared change is below `tolerance`. `unit` is about one over the
+   norm of the load. Returns the number of sweeps, or -1 on divergence. */
+static int correct(const Strip *s, const Relaxation *r, float unit, double tolerance)
+{
+    const float settled = sqrt(tolerance / (4 * s->all_rows));
+    double smallest = INFINITY, before = 1;
+    for (int side = 0; side < 2; side++) memset(part(r, CORRECTION, side ? s->rows : -1, 0), 0, 2 * r->half * sizeof(float));
+    for (int n = -2; n < 2 * s->rows + 2; n++) r->pending[n] = INFINITY;
+    for (int total = 0, sweeps = 2; total < MOST_SWEEPS;) {
+        double sums[DEEPEST] = {0};
+        pass(s, r, sweeps, unit, settled, sums);
+        sum_over_ranks(s, sums, sweeps);
+        const double sum = sums[sweeps - 1], rate = sum / (sweeps > 1 ? sums[sweeps - 2] : before);
+        total += sweeps;
+        if (sum <= tolerance) return total;
         if (!(sum < 1e6 * smallest)) break;
-        smallest = fmin(smallest, sum);
+        smallest = fmin(smallest, sum), before = sum;
+        sweeps = rate < 1 ? fmin(DEEPEST, ceil(log(tolerance / sum) / log(rate))) : DEEPEST;
     }
     return -1;
 }
 
-static int iterate(const Step *step, double squared_tolerance)
+/* Write row i of `base` plus `size` times the correction into `sum`, which may be `base`. */
+INLINE void add_row(const Strip *s, const Relaxation *r, int i, const double *base, double size, double *sum)
 {
-    const Step w = *step;
-    const Strip *s = &w.strip;
-    const ptrdiff_t stride = stride_of(s), pairs = s->columns / 2;
-    int total = 0;
-    for (int round = 0; round < 6; round++) {
-        double sum = 0;
-        exchange(s, w.solution, 1);
-        for (ptrdiff_t i = 0; i < s->rows; i++) {
-            SIMD for (ptrdiff_t j = 0; j < s->columns; j++) {
-                const ptrdiff_t n = i * stride + j;
-                const double *x = w.solution + n;
-                const double residual = w.load[n] - (PERIODIC ? x[0] : w.matrix[4][n] * x[0]) - w.matrix[1][n] * x[-stride]
-                                        - w.matrix[3][n] * x[-1] - w.matrix[5][n] * x[1] - w.matrix[7][n] * x[stride];
-                w.line[j] = residual * w.unit;
-                sum += residual * residual;
-            }
-            split(&w, w.line, part(&w, SCALE, i, 0), part(&w, LOAD, i, 0));
-        }
-        sum = sum_over_ranks(s, sum);
-        if (sum <= squared_tolerance) return total;
-        const int sweeps = correct(step, fmax(squared_tolerance, REACH * sum) * w.unit * w.unit);
-        if (sweeps < 0) break;
-        total += sweeps;
-        const double size = 1 / w.unit;
-        for (ptrdiff_t i = 0; i < s->rows; i++) {
-            const float *even = part(&w, CORRECTION, i, 0), *odd = part(&w, CORRECTION, i, 1);
-            double *x = w.solution + i * stride;
-            SIMD for (ptrdiff_t j = 0; j < pairs; j++) x[2 * j] += size * even[j], x[2 * j + 1] += size * odd[j];
-            if (s->columns % 2) x[2 * pairs] += size * even[pairs];
-        }
-        if (REACH * sum <= squared_tolerance) return total;
+    const ptrdiff_t pairs = s->columns / 2;
+    const float *even = part(r, CORRECTION, i, 0), *odd = part(r, CORRECTION, i, 1);
+    SIMD for (ptrdiff_t j = 0; j < pairs; j++) {
+        const double first = base[2 * j] + size * even[j], second = base[2 * j + 1] + size * odd[j];
+        sum[2 * j] = first, sum[2 * j + 1] = second;
     }
-    return -1;
+    if (s->columns % 2) sum[2 * pairs] = base[2 * pairs] + size * even[pairs];
 }

@@ -19,10 +19,9 @@ typedef struct {
 
 INLINE ptrdiff_t stride_of(const Strip *s) { return s->columns + 2 * s->ghost; }
 
-static double sum_over_ranks(const Strip *s, double value)
+static void sum_over_ranks(const Strip *s, double *values, int count)
 {
-    if (s->rows < s->all_rows) MPI_Allreduce(MPI_IN_PLACE, &value, 1, MPI_DOUBLE, MPI_SUM, MPI_Comm_f2c(s->comm));
-    return value;
+    if (s->rows < s->all_rows) MPI_Allreduce(MPI_IN_PLACE, values, count, MPI_DOUBLE, MPI_SUM, MPI_Comm_f2c(s->comm));
 }
 
 INLINE void wrap_row(const Strip *s, double *row, int width)
@@ -34,22 +33,20 @@ INLINE void wrap_row(const Strip *s, double *row, int width)
     }
 }
 
-/* Fill `width` ghost rows of `bytes` each, above and below the owned rows that start at `top`. */
-static void exchange_rows(const Strip *s, char *top, ptrdiff_t bytes, int width)
+/* Send this rank's first and last `bytes` to its neighbours, and take theirs. */
+static void swap_rows(const Strip *s, const void *first, const void *last, void *above, void *below, size_t bytes)
 {
-    const ptrdiff_t count = width * bytes;
-    char *end = top + s->rows * bytes;
     if (s->rows < s->all_rows) {
         MPI_Comm comm = MPI_Comm_f2c(s->comm);
         MPI_Request requests[4];
-        MPI_Irecv(end, count, MPI_BYTE, s->below, 0, comm, requests);
-        MPI_Irecv(top - count, count, MPI_BYTE, s->above, 1, comm, requests + 1);
-        MPI_Isend(top, count, MPI_BYTE, s->above, 0, comm, requests + 2);
-        MPI_Isend(end - count, count, MPI_BYTE, s->below, 1, comm, requests + 3);
+        MPI_Irecv(below, bytes, MPI_BYTE, s->below, 0, comm, requests);
+        MPI_Irecv(above, bytes, MPI_BYTE, s->above, 1, comm, requests + 1);
+        MPI_Isend(first, bytes, MPI_BYTE, s->above, 0, comm, requests + 2);
+        MPI_Isend(last, bytes, MPI_BYTE, s->below, 1, comm, requests + 3);
         MPI_Waitall(4, requests, MPI_STATUSES_IGNORE);
     } else if (s->periodic) {
-        memcpy(end, top, count);
-        memcpy(top - count, end - count, count);
+        memcpy(below, first, bytes);
+        memcpy(above, last, bytes);
     }
 }
 
@@ -57,7 +54,9 @@ static void exchange_rows(const Strip *s, char *top, ptrdiff_t bytes, int width)
 static void exchange(const Strip *s, double *field, int width)
 {
     for (int i = 0; i < s->rows; i++) wrap_row(s, field + i * stride_of(s), width);
-    exchange_rows(s, (char *)(field - s->ghost), stride_of(s) * sizeof(double), width);
+    const ptrdiff_t count = width * stride_of(s);
+    double *top = field - s->ghost, *end = top + s->rows * stride_of(s);
+    swap_rows(s, top, end - count, top - count, end, count * sizeof(double));
 }
 
 static void pad(const Strip *s, const double *restrict plain, double scale, double *restrict padded, int width)

@@ -64,7 +64,7 @@ def literal(values: Array) -> str:
 
 
 def header(parameters: Parameters) -> str:
-    """The definitions that ``step.c`` describes."""
+    """The definitions that ``form.h`` describes."""
     new, old = probe(parameters)
     advection = (new[1:] + old[1:]).reshape(2, 9, 9, 9)  # axis, pixel of the velocity, row, column
     theta = round(abs(new[1:]).sum() / abs(advection).sum(), 12)
@@ -82,7 +82,6 @@ def header(parameters: Parameters) -> str:
     tables["PATTERN"] = 1.0 * (abs(tables["MASS"]).sum((0, 1)) + abs(tables["ADVECTION"]).sum((0, 1, 3, 4)) > 1e-12)
     macros = {
         "THETA": float(theta),
-        "FIVE_POINT": int(parameters.scheme == "lax-friedrichs"),
         "PERIODIC": int(parameters.periodic),
         "INFLOW": int(forms.has_inflow(parameters)),
         "EDGE_WEIGHT": edge_weight(parameters),

@@ -1,28 +1,15 @@
-/* One transport step and its adjoint, divided by h^2, in terms of the Courant numbers c = tau m / h:
-
-       L z = E old + THETA s(c) outside,    L = M + THETA (K(c) + s(c)),    z = THETA new + (1 - THETA) old.
-
-   s is the inflow term. tables.py defines the rest, for each of the nine kinds of pixel (3 x row class + column class)
-   and nine neighbours (3 x row offset + column offset + 4), with a leading index for the transpose:
-
-       MASS[t][kind][o], SOURCE[t][kind][o]    M and E
-       ADVECTION[t][kind][o][axis][a]          K(c)[o] is the sum of these times c[axis] at neighbour a
-       CONTROL[kind][axis][i][o]               the derivative of p' K(c) z by c[axis], from p at i and z at o
-
-   The tables are constants, so unrolling leaves only their non-zero terms in the loops over inner pixels. */
+/* The step of form.h with nine points. Its matrix is stored, for the factors of factorisation.c. */
 
 typedef struct {
     Strip strip;
     int overlap;          /* ghost layers that the ILU factors cover */
-    int half;             /* room for half a row, in the relaxation's fields */
     double unit;          /* one over the norm of the load, which keeps residuals within single precision's range */
     double rounding;      /* width of the kink in s, as a Courant number */
-    double *courant[2], *matrix[9], *load, *solution, *work, *line, *spare[2];
+    double *courant[2], *matrix[9], *load, *solution, *work;
     float *factors[9], *correction;
 } Step;
 
 INLINE ptrdiff_t neighbour(int o, ptrdiff_t stride) { return (o / 3 - 1) * stride + o % 3 - 1; }
-INLINE int class_of(int index, int count) { return PERIODIC ? 1 : (index > 0) + (index == count - 1); }
 
 /* Run the statements for columns `from` to `to` of row i, with j and `kind` set. */
 #define ALONG_ROW(s, i, from, to, ...)                                                        \
@@ -36,7 +23,7 @@ INLINE int class_of(int index, int count) { return PERIODIC ? 1 : (index > 0) + 
         const int start = PERIODIC ? (from) : 1, stop = PERIODIC ? (to) : width - 1;          \
         if (row_class == 1) {                                                                 \
             SIMD for (int j = start; j < stop; j++) {                                         \
-                const int kind = 4;                                                           \
+                const int kind = INNER;                                                       \
                 __VA_ARGS__                                                                   \
             }                                                                                 \
         }                                                                                     \
@@ -47,23 +34,8 @@ INLINE int class_of(int index, int count) { return PERIODIC ? 1 : (index > 0) + 
     if (INFLOW) {                                                                             \
         const int row_class = class_of((s)->first_row + (i), (s)->all_rows), width = (s)->columns; \
         for (int j = 0; j < width; j += row_class == 1 ? width - 1 : 1)                       \
-            for (int axis = 0; axis < 2; axis++) {                                            \
-                const int classes[2] = {class_of(j, width), row_class}, sign = classes[axis] - 1; \
-                const double length = classes[1 - axis] == 1 ? 1 : EDGE_WEIGHT;               \
-                if (sign) { __VA_ARGS__ }                                                     \
-            }                                                                                 \
+            EACH_FACE(3 * row_class + class_of(j, width), __VA_ARGS__)                        \
     }
-
-INLINE double entering(double speed, double rounding)
-{
-    return (speed * speed / sqrt(speed * speed + rounding * rounding) - speed) / 2;
-}
-
-INLINE double entering_slope(double speed, double rounding)
-{
-    const double square = speed * speed + rounding * rounding;
-    return (speed * (square + rounding * rounding) / (square * sqrt(square)) - 1) / 2;
-}
 
 INLINE double stencil(const double table[9], const double *field, ptrdiff_t stride)
 {
@@ -91,29 +63,15 @@ INLINE void build(const Step *step, const int transpose)
     for (int i = first_covered(&w); i < end_covered(&w); i++) {
         const ptrdiff_t row = i * stride;
         ALONG_ROW(s, i, -w.overlap, s->columns + w.overlap, {
-            UNROLL for (int o = 0; o < 9; o++) if (PATTERN[o])
+            UNROLL for (int o = 0; o < 9; o++)
                 w.matrix[o][row + j] = MASS[transpose][kind][o]
                     + THETA * (stencil(ADVECTION[transpose][kind][o][0], w.courant[0] + row + j, stride)
                                + stencil(ADVECTION[transpose][kind][o][1], w.courant[1] + row + j, stride));
         })
-        AROUND_EDGE(s, i, w.matrix[4][row + j] += THETA * length * entering(sign * w.courant[axis][row + j], w.rounding);)
+        AROUND_EDGE(s, i, w.matrix[CENTRE][row + j] += THETA * length * entering(sign * w.courant[axis][row + j], w.rounding);)
         prepare_row(step, i);
     }
 }
-
-#ifdef __SSE__
-#include <xmmintrin.h>
-/* Recurrences decay into denormal numbers where an image is black, and those are a hundred times slower. */
-#define WITHOUT_DENORMALS(...)                      \
-    {                                               \
-        const unsigned control = _mm_getcsr();      \
-        _mm_setcsr(control | 0x8040);               \
-        __VA_ARGS__                                 \
-        _mm_setcsr(control);                        \
-    }
-#else
-#define WITHOUT_DENORMALS(...) { __VA_ARGS__ }
-#endif
 
 /* Make L, or its transpose, the matrix that `solve` inverts. */
 void set_velocity(const Step *w, const double *velocity, double scale, int transpose)
@@ -134,26 +92,11 @@ int solve(Step *w, double tolerance)
         const double *load = w->load + i * stride_of(s);
         SIMD for (int j = 0; j < s->columns; j++) size += load[j] * load[j];
     }
-    size = sum_over_ranks(s, size);
+    sum_over_ranks(s, &size, 1);
     w->unit = 1 / sqrt(size);
     if (size == 0) memset(w->solution - s->ghost * (stride_of(s) + 1), 0, (s->rows + 2 * s->ghost) * stride_of(s) * sizeof(double));
     else WITHOUT_DENORMALS(count = iterate(w, tolerance * tolerance * size);)
     return count;
-}
-
-/* The product with L or its transpose. */
-void multiply(const Step *step, const double *values, double *restrict product)
-{
-    const Step w = *step;
-    const Strip *s = &w.strip;
-    const ptrdiff_t stride = stride_of(s);
-    pad(s, values, 1, w.work, 1);
-    for (ptrdiff_t i = 0; i < s->rows; i++)
-        SIMD for (ptrdiff_t j = 0; j < s->columns; j++) {
-            double sum = -0.0;
-            UNROLL for (int o = 0; o < 9; o++) if (PATTERN[o]) sum += w.matrix[o][i * stride + j] * w.work[i * stride + j + neighbour(o, stride)];
-            product[i * s->columns + j] = sum;
-        }
 }
 
 void begin_forward(const Step *step, const double *old, const double *outside)
@@ -170,40 +113,13 @@ void begin_forward(const Step *step, const double *old, const double *outside)
     }
 }
 
-/* The linearised step, for a change of the old state and of the velocity. */
-#if FIVE_POINT
-void begin_tangent(const Step *step, const double *change, const double *new, const double *outside,
-                   const double *direction, double scale)
-{
-    begin_forward(step, change, NULL);
-    const Step w = *step;
-    const Strip *s = &w.strip;
-    const ptrdiff_t stride = stride_of(s);
-    pad(s, new, 1, w.work, 1);
-    for (int axis = 0; axis < 2; axis++) pad(s, direction + axis * (ptrdiff_t)s->rows * s->columns, scale, w.spare[axis], 1);
-    for (int i = 0; i < s->rows; i++) {
-        const ptrdiff_t row = i * stride;
-        ALONG_ROW(s, i, 0, s->columns, {
-            double sum = -0.0;
-            UNROLL for (int o = 0; o < 9; o++) if (PATTERN[o])
-                sum += w.work[row + j + neighbour(o, stride)] * (stencil(ADVECTION[0][kind][o][0], w.spare[0] + row + j, stride)
-                                                                 + stencil(ADVECTION[0][kind][o][1], w.spare[1] + row + j, stride));
-            w.load[row + j] -= sum;
-        })
-        AROUND_EDGE(s, i,
-            w.load[row + j] -= length * sign * w.spare[axis][row + j] * (w.work[row + j] - outside[(ptrdiff_t)i * s->columns + j])
-                * entering_slope(sign * w.courant[axis][row + j], w.rounding);)
-    }
-}
-#endif
-
 void end_forward(const Step *w, const double *restrict old, double *restrict new)
 {
     const Strip *s = &w->strip;
     for (ptrdiff_t i = 0; i < s->rows; i++) {
         const double *solution = w->solution + i * stride_of(s);
         for (ptrdiff_t j = 0, n = i * s->columns; j < s->columns; j++, n++)
-            new[n] = THETA == 1 ? solution[j] : (solution[j] - (1 - THETA) * old[n]) / THETA;
+            new[n] = (solution[j] - (1 - THETA) * old[n]) / THETA;
     }
 }
 
@@ -224,7 +140,7 @@ void end_backward(const Step *step, const double *old, const double *new, const 
     for (ptrdiff_t i = 0; i < s->rows; i++)
         SIMD for (ptrdiff_t j = 0; j < s->columns; j++) {
             const ptrdiff_t n = i * s->columns + j;
-            w.work[i * stride + j] = THETA == 1 ? new[n] : THETA * new[n] + (1 - THETA) * old[n];
+            w.work[i * stride + j] = THETA * new[n] + (1 - THETA) * old[n];
         }
     exchange(s, w.work, 1);
     exchange(s, w.solution, 1);
@@ -234,7 +150,7 @@ void end_backward(const Step *step, const double *old, const double *new, const 
         ALONG_ROW(s, i, 0, s->columns, {
             UNROLL for (int axis = 0; axis < 2; axis++) {
                 double sum = -0.0;
-                UNROLL for (int o = 0; o < 9; o++) if (PATTERN[o])
+                UNROLL for (int o = 0; o < 9; o++)
                     sum += p[j + neighbour(o, stride)] * stencil(CONTROL[kind][axis][o], z + j, stride);
                 gradient[axis * size + plain + j] -= scale * sum;
             }
