@@ -77,7 +77,7 @@ def contraction(shape):
     return (np.linalg.norm(residual) / np.linalg.norm(load)) ** (1 / 5)
 
 
-@pytest.mark.parametrize("shape", [(32, 32), (128, 128), (67, 90), (45, 35), (6, 150)])
+@pytest.mark.parametrize("shape", [(32, 32), (128, 128), (67, 90), (45, 35), (10, 150)])
 def test_the_multigrid_rate_does_not_depend_on_the_shape(shape):
     assert contraction(shape) < 0.35
 

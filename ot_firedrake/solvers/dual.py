@@ -8,15 +8,12 @@ from petsc4py import PETSc
 
 from ot_firedrake.level import Array
 from ot_firedrake.solvers.optimiser import Optimiser, Stalled
-from ot_firedrake.solvers.trust import REASONS, TrustRegion, make_ksp
+from ot_firedrake.solvers.trust import FORCING, REASONS, TrustRegion, make_ksp
 from ot_firedrake.stencil.elliptic import Elliptic
 from ot_firedrake.stencil.objective import StencilObjective
 from ot_firedrake.stencil.segments import Segments
 
-FORCING = 0.2
-"""The relative error of a step. It is measured in the velocity, because steering removes that in the states."""
-
-CURVATURE = 6.0
+CURVATURE = 3.0
 """The least damping, over the mean squared Courant number. It stands for the second-order terms that are left out."""
 
 
@@ -54,7 +51,7 @@ class DualGaussNewton(Optimiser):
         self.matrix.setUp()
         self.ksp = make_ksp(self.matrix, prefix + "dual_", self.elliptic)
         self.inexact = "dual_ksp_rtol" not in PETSc.Options(prefix) and self.ksp.getType() == "fcg"
-        if self.inexact:  # the natural norm of the residual is that of the step's error
+        if self.inexact:  # the natural norm of the residual is the step's error; steering removes that of the states
             self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
             self.ksp.setTolerances(rtol=FORCING)
         self.correction, self.load = self.matrix.createVecs()

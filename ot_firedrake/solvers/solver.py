@@ -152,7 +152,7 @@ class TransportSolver:
 
     def _release(self) -> None:
         """Free PETSc objects. Those in reference cycles, or shared among ranks, otherwise pile up over many solves."""
-        if self.settings.method != "lbfgs" or self.settings.assembly != "stencil":
+        if self.settings.assembly != "stencil":
             gc.collect()
         PETSc.garbage_cleanup(self.problem.comm)
 

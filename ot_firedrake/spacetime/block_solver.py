@@ -13,6 +13,9 @@ SLAB_TOLERANCE = 1e-12
 PATIENCE = 40
 """Iterations beyond which a factorisation is cheaper than iterating, over the solves of one outer step."""
 
+LARGE = 20_000
+"""Rows beyond which MUMPS with the AMD ordering factorises a slab 2 to 4 times faster than PETSc. Its solves are slower."""
+
 
 class BlockSolver:
     """Solves with a matrix, or its transpose, that changes between outer iterations.
@@ -20,11 +23,11 @@ class BlockSolver:
     By default a diagonal matrix is inverted directly and any other is factorised. With ``iterative``, a sparse matrix
     gets GMRES with ILU(0) for as long as that converges quickly, which for a transport step means a CFL number up to
     about 2. The choice is made in `update`, so that `solve` never factorises. The LU solver that takes over has the
-    prefix ``<prefix>fallback_``.
+    prefix ``<prefix>fallback_``. With ``brief``, each matrix serves only a few solves.
     """
 
-    def __init__(self, prefix: str, *, iterative: bool = False) -> None:
-        self.prefix, self.iterative = prefix, iterative
+    def __init__(self, prefix: str, *, iterative: bool = False, brief: bool = False) -> None:
+        self.prefix, self.iterative, self.brief = prefix, iterative, brief
         self._solvers: dict[str, PETSc.KSP] = {}
 
     def update(self, matrix: PETSc.Mat, probe: Array | None = None) -> Array | None:
@@ -56,6 +59,10 @@ class BlockSolver:
             ksp.pc.setType({"diagonal": "jacobi", "direct": "lu"}.get(kind, "bjacobi" if parallel else "ilu"))
             if kind == "direct" and parallel:
                 ksp.pc.setFactorSolverType("mumps")
+            if kind == "direct" and self.brief and self.matrix.size[0] > LARGE:
+                ksp.pc.setFactorSolverType("mumps")
+                ksp.pc.setFactorSetUpSolverType()
+                ksp.pc.getFactorMatrix().setMumpsIcntl(7, 0)
             ksp.setFromOptions()
         self.ksp = self._solvers[kind]
         if self.ksp.getOperators()[0] != self.matrix:

@@ -52,6 +52,8 @@ class LaxFriedrichsStep(Step):
         If not zero, a solve also stops once its first residual has shrunk by this factor.
     """
 
+    ilu_helps = False
+
     def __init__(self, level: Level, layout: Strips, tolerance: float, prefix: str) -> None:
         super().__init__(layout, tolerance, prefix)
         self.kernels = lax_friedrichs_kernels(level.parameters.model, level.parameters.boundary)

@@ -34,6 +34,7 @@ class Segments:
         self.objective, self.step, self.level = objective, objective.step, objective.level
         self.ends = [slab for slab in range(self.level.steps) if self.level.misfit_weight(slab)]
         self.targets = np.array([self.level.blend(objective.frames, slab + 1) for slab in self.ends])
+        self._uniform = not np.ptp(self.level.mask)
         self._work = np.zeros((3, len(objective.weights)))
 
     def states(self) -> Array:
@@ -41,20 +42,20 @@ class Segments:
         return self.objective.states[1:][self.ends]
 
     def reducible(self, misfits: Array) -> Array:
-        """Misfits without the part that no velocity changes, where all pixels weigh the same.
+        """Remove from misfits, in place, the part that no velocity changes, if all pixels weigh the same.
 
         That is their mean, and along each even side the pattern that alternates, which centred differences cannot see.
         """
         layout, (rows, columns) = self.objective.layout, self.level.shape
-        if np.ptp(self.level.mask):
+        if not self._uniform:
             return misfits
         down, across = 2 - rows % 2, 2 - columns % 2
-        fields = misfits.reshape(len(misfits), -1, columns).copy()
+        fields = misfits.reshape(len(misfits), -1, columns)
         for parity in range(down):
             part = fields[:, (parity - layout.rows.start) % down :: down]
             sums = layout.comm.allreduce(part.sum(axis=1).reshape(len(part), -1, across).sum(axis=1))
             part -= np.tile(sums * (down * across / (rows * columns)), columns // across)[:, None]
-        return fields.reshape(misfits.shape)
+        return misfits
 
     @contextmanager
     def inexact(self, wanted: bool) -> Iterator[None]:
@@ -95,4 +96,4 @@ class Segments:
             else:
                 step.push_forward(before, states[slab + 1], direction[slab], after := self._work[slab % 2])
             before = after
-        return defects
+        return self.reducible(defects)  # the rest is the error of the sweep, and the preconditioner would magnify it

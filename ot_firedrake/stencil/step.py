@@ -22,7 +22,11 @@ class Step(ABC):
     ----------
     iterations, fallbacks
         Running counts of compiled iterations, and of solves left to the KSP.
+    ilu_helps
+        Whether GMRES with ILU(0) is worth a try where the compiled iteration has failed.
     """
+
+    ilu_helps = True
 
     def __init__(self, layout: Strips, tolerance: float, prefix: str) -> None:
         self.layout, self.tolerance, self._prefix = layout, tolerance, prefix + "slab_"
@@ -73,7 +77,10 @@ class Step(ABC):
         if not (control in self._oriented or self._always_petsc) and (count := self._iterate(solution)) >= 0:
             self.iterations += count
             return True
-        solver = self._solvers.setdefault(control, BlockSolver(self._prefix, iterative=True))
+        own = not self._always_petsc
+        solver = self._solvers.setdefault(
+            control, BlockSolver(self._prefix, iterative=self.ilu_helps or not own, brief=own)
+        )
         if control in self._oriented:
             values = solver.solve(self._load(), transpose=self._oriented[control] != self._transpose)
         else:
