@@ -11,14 +11,16 @@ MASKED = 1.0
 """A masked pixel's compliance over the diagonal of J J^T at the mean brightness. It stands for infinity, and only
 damps the change of the state there at the scale of a pixel."""
 
-STEERING_CYCLES, STEERING_REDUCTION = 8, 1e-3
+STEERING_REDUCTION, SINGULAR_REDUCTION = 1e-3, 1e-6
+"""How far steering shrinks a defect, while each cycle halves it. A nearly singular step magnifies what is left."""
 
 
 class Elliptic:
-    r"""A Python PC context that applies :math:`T (C T + N J J^T)^{-1}` to each segment, of N slabs.
+    r"""A Python PC context that applies :math:`S (C T + N J J^T)^{-1} S` to each segment, of N slabs.
 
     J is the derivative of one step by its velocity, and :math:`T = N - (N - 1) D^2` accounts for the blur D of the
-    later steps, as `ot_firedrake.FinalTime` explains. C is the sum of the compliances at both ends of the segment.
+    later steps, as `ot_firedrake.FinalTime` explains. S, which is T for :math:`\sqrt N` slabs, stands for its root. C is
+    the sum of the compliances at both ends of the segment.
 
     Attributes
     ----------
@@ -57,9 +59,16 @@ class Elliptic:
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         loads, results = x.array_r.reshape(self.weights.shape), y.array_w.reshape(self.weights.shape)
         for multigrid, length, load, result in zip(self.multigrids, self.lengths, loads, results, strict=True):
-            result[:] = multigrid.solve(load)
-            if length > 1:
-                result += (length - 1) * (result - self.step.average(self.step.average(result)))
+            result[:] = self._sharpen(multigrid.solve(self._sharpen(load, length)), length)
+
+    def _sharpen(self, values: Array, length: int) -> Array:
+        """The product with S."""
+        if length == 1:
+            return values
+        result = self.step.average(self.step.average(values))
+        result *= 1 - length**0.5
+        result += length**0.5 * values
+        return result
 
     @PETSc.Log.EventDecorator("ot.steer")
     def steer(self, velocity: Array, slab: int, goal: Array) -> None:
@@ -70,11 +79,12 @@ class Elliptic:
         objective, segment = self.segments.objective, self.segments.ends.index(slab)
         self._update(segment, goal**2)
         sizes: list[float] = []
-        for _ in range(STEERING_CYCLES):
+        reduction = SINGULAR_REDUCTION if self.step.fallbacks else STEERING_REDUCTION
+        while True:
             self.step.set_velocity(velocity, slab, transpose=False)
             defect = self.step.residual(objective.states[slab], goal)
             sizes.append(np.sqrt(objective.layout.dot(defect, defect)))
-            if len(sizes) > 1 and not STEERING_REDUCTION * sizes[0] < sizes[-1] < sizes[-2] / 2:
-                break
+            if len(sizes) > 1 and not reduction * sizes[0] < sizes[-1] < sizes[-2] / 2:
+                return
             defect *= -self.lengths[segment]
             self.step.differentiate(self.multigrids[segment].solve(defect), goal, self._work, velocity[slab], True)
