@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 from tables import table
 
 BETAS = 1e-2, 1e-4
+OUR_SHARE = 0.2  # of a peer's budget; it only matters where the objective never stops falling
 MUMPS_UP_TO = 64  # a factorisation cannot be interrupted, and beyond this it takes many minutes
 
 
 def race(data: Path, budgets: dict[int, float], names: list[str]) -> Iterator[dict]:
-    """One record for each case. This package gets a third of the peers' budget."""
+    """One record for each case."""
     for solve in CONTENDERS.values():  # compile everything
         for name in "pepsi", "blobs", "sequence":
             solve(cases.frames(data, name, 16), cases.options(name, 1e-2), 0.5)
@@ -29,7 +30,7 @@ def race(data: Path, budgets: dict[int, float], names: list[str]) -> Iterator[di
         if size > MUMPS_UP_TO:
             running.pop("MUMPS", None)
         for label, solve in running.items():
-            histories[label] = solve(frames, options, budget / 3 if label == OURS else budget)
+            histories[label] = solve(frames, options, budget * OUR_SHARE if label == OURS else budget)
         if "MUMPS" in histories and histories["MUMPS"][0][0] > budget:  # one factorisation no longer fits
             del running["MUMPS"]
         yield {"case": name, "size": size, "beta": beta, "budget": budget, "histories": histories}
@@ -45,16 +46,14 @@ def time_to(history: History, objective: float) -> float:
 
 
 def speed_ups(histories: dict[str, History], peer: str) -> tuple[float, float]:
-    """The peer's time over ours, measured in two ways.
+    """The peer's time over ours, to within 1% of the best objective, and of the lowest that both reach.
 
-    The first is to the lowest objective that both reach. The second credits a peer that stopped short with one more
-    gain of 1% at the moment it stopped: its whole time, over our time to that objective.
+    If the peer never comes near the best, the first takes the time for which it ran, and so is a lower bound.
     """
-    ours, theirs = histories[OURS], histories[peer]
-    goal = max(lowest(ours), lowest(theirs))
-    same = time_to(theirs, goal) / time_to(ours, goal) if math.isfinite(goal) else math.nan
-    further = time_to(ours, lowest(theirs) / 1.01**2)
-    return same, theirs[-1][0] / further if theirs and math.isfinite(further) else same
+    ours, theirs, best = histories[OURS], histories[peer], min(map(lowest, histories.values()))
+    shared = max(lowest(ours), lowest(theirs))
+    to_best = min(time_to(theirs, best), theirs[-1][0]) / time_to(ours, best)
+    return to_best, time_to(theirs, shared) / time_to(ours, shared) if math.isfinite(shared) else math.nan
 
 
 def outcome(history: History, best: float, budget: float) -> str:
@@ -76,7 +75,12 @@ def report(records: list[dict]) -> str:
     for record in records:
         histories, budget = record["histories"], record["budget"]
         best = min(map(lowest, histories.values()))
-        row = [record["case"], record["size"], f"{record['beta']:g}", outcome(histories[OURS], best, budget / 3)]
+        row = [
+            record["case"],
+            record["size"],
+            f"{record['beta']:g}",
+            outcome(histories[OURS], best, budget * OUR_SHARE),
+        ]
         for peer in peers:
             ratios = speed_ups(histories, peer) if peer in histories else ()
             shown = " / ".join("-" if math.isnan(ratio) else f"{ratio:.0f}" for ratio in ratios)
@@ -86,7 +90,9 @@ def report(records: list[dict]) -> str:
         ratios = [speed_ups(r["histories"], peer) for r in records if r["size"] == size and peer in r["histories"]]
         if ratios:
             means.append([size, peer, len(ratios), *(mean(list(column)) for column in zip(*ratios, strict=True))])
-    summary = table(["Size", "Peer", "Cases", "To the same objective", "To 1% beyond the peer"], means)
+    summary = table(
+        ["Size", "Peer", "Cases", "To the best objective, at least", "To the lowest that both reach"], means
+    )
     return summary + "\n\n" + table(["Case", "Size", "beta", *CONTENDERS], rows)
 
 

@@ -12,11 +12,16 @@ import numpy as np
 from tables import table
 
 PAPER = {"preset": "paper", "beta": 1e-4}
-JOBS = {"paper, beta 1e-4": ("morph", PAPER), "default flow": ("flow", {}), "default morph": ("morph", {})}
+JOBS = {
+    "paper, beta 1e-2": ("morph", PAPER | {"beta": 1e-2}),
+    "paper, beta 1e-4": ("morph", PAPER),
+    "default flow": ("flow", {}),
+    "default morph": ("morph", {}),
+}
 
 
-def measure(data: Path, job: str, size: int, steps: int, ranks: int = 1, repeats: int = 1) -> dict:
-    """Solve the Pepsi pair in a fresh process."""
+def measure(data: Path, job: str, size: int, steps: int, ranks: int = 1, repeats: int = 3) -> dict:
+    """Solve the Pepsi pair in a fresh process. The time is the median."""
     command, options = JOBS[job]
     case = {"data": str(data), "name": "pepsi", "size": size, "command": command, "repeats": repeats}
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
@@ -57,7 +62,7 @@ def growth(data: Path) -> str:
 
 
 def megapixel(data: Path) -> str:
-    run = measure(data, "paper, beta 1e-4", 1024, 10)
+    run = measure(data, "paper, beta 1e-4", 1024, 10, repeats=1)
     row = [run["converged"], run["iterations"], f"{run['seconds']:.0f}", f"{run['peak'] / 1e9:.2f}"]
     return table(["Converged", "Iterations", "Seconds", "Peak GB"], [row])
 

@@ -2,6 +2,7 @@
 
 import json
 import resource
+import statistics
 import sys
 import time
 import warnings
@@ -19,16 +20,17 @@ def main(data: str, name: str, size: int, command: str, options: dict, repeats: 
     solve(*cases.frames(Path(data), name, 24), **options | {"max_iterations": 1})  # compiles
     from mpi4py import MPI
 
-    resident = [psutil.Process().memory_info().rss]
+    times, resident = [], [psutil.Process().memory_info().rss]
     for _ in range(repeats):
         MPI.COMM_WORLD.barrier()
         start = time.perf_counter()
         report = solve(*frames, **options).report
-        seconds = time.perf_counter() - start
+        times.append(time.perf_counter() - start)
         resident.append(psutil.Process().memory_info().rss)
     peak = MPI.COMM_WORLD.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     if MPI.COMM_WORLD.rank == 0:
-        figures = {"seconds": seconds, "peak": peak, "resident": resident, "iterations": len(report["iterations"])}
+        figures = {"seconds": statistics.median(times), "peak": peak, "resident": resident}
+        figures["iterations"] = len(report["iterations"])
         print(json.dumps(figures | {key: report[key] for key in ("objective", "converged")}))
 
 

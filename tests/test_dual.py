@@ -47,7 +47,10 @@ def test_the_matrix_is_symmetric_and_positive(options):
     method = started(options)
     matrix = method.matrix.convert("dense", type(method.matrix)()).getDenseArray()
     assert_close(matrix, matrix.T, 1e-10)
-    assert np.linalg.eigvalsh(matrix).min() > 0
+    values = np.linalg.eigvalsh(matrix)
+    unseen = 0 if "mask" in options else 2 * len(method.segments.ends)  # the mean, and alternating columns
+    assert np.all(abs(values[:unseen]) < 1e-12)
+    assert values[unseen] > 1e-7
 
 
 def test_steering_reaches_a_state_that_can_be_reached():

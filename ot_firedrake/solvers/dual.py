@@ -26,7 +26,7 @@ class DualGaussNewton(Optimiser):
 
     .. math:: A (B s + r + C A^T \phi) = 0.
 
-    This object is also the Python context of that system's matrix, which is positive definite.
+    This object is also the Python context of that system's matrix, which is symmetric and not negative.
 
     The misfit weighs so much more than the regulariser that the error of the linearisation would cut nearly every step
     short. So each trial is steered to the states that the model predicted; see `Elliptic.steer`.
@@ -62,7 +62,7 @@ class DualGaussNewton(Optimiser):
         """Write or add a potential's part of a step, and return its part of the changes."""
         changes = self.segments.pull_back(self.velocity, potential.reshape(self.potential.shape), step, add=add)
         changes *= -self.elliptic.compliance
-        return changes
+        return self.segments.reducible(changes)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         changes = self.respond(x.array_r, self.work, add=False)

@@ -35,15 +35,20 @@ class Optimiser(ABC):
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.layout = objective, objective.layout
+        # Trials reuse the arrays of the iterate before last. Fresh memory of this size costs as much as a sweep.
+        self._spare: tuple[Array, Array] | None = None
 
     def start(self, velocity: Array) -> None:
-        """Move to a velocity."""
+        """Move to a velocity, whose array the optimiser may later overwrite."""
         self.velocity, self.value = velocity, self.objective.value(velocity)
         self.gradient = self.objective.gradient(velocity) if np.isfinite(self.value) else np.zeros_like(velocity)
 
     @abstractmethod
     def iterate(self) -> dict[str, Any]:
         """Take one step, and return at least its ``step_length`` and ``linear_iterations``."""
+
+    def follow(self, relative_gradient: float) -> None:  # noqa: B027
+        """Learn how far the solve has come, before an iteration."""
 
     def error(self, relative_gradient: float) -> float:
         """What the stopping test compares with the tolerance."""
@@ -65,23 +70,24 @@ class Optimiser(ABC):
     def largest(self, values: Array) -> float:
         return max(self.layout.comm.allgather(float(max(values.max(), -values.min()))))
 
-    def search(self, direction: Array, slope: float, *, wolfe: bool) -> float:
+    def search(self, direction: Array, slope: float, *, wolfe: bool, scaled: bool = True) -> float:
         """Move along a descent direction, and return the step length.
 
         Backtracks to Armijo's condition. With ``wolfe``, it also lengthens a step after which the slope is as steep as
-        before, as a quasi-Newton update needs.
+        before, as a quasi-Newton update needs. A direction that is not ``scaled`` is first tried at `courant_step`.
         """
         objective, level = self.objective, self.objective.level
         size, limit = self.largest(direction), self.courant_step * level.h / level.tau
-        length = 1.0 if size <= limit else min(1.0, max(limit, self.largest(self.velocity)) / size)
-        trial, overshot = np.empty_like(self.velocity), False
+        length = 1.0 if size <= limit else min(1.0, max(limit, scaled * self.largest(self.velocity)) / size)
+        trial, gradient = self._spare or (np.empty_like(self.velocity), np.empty_like(self.velocity))
+        overshot = False
         for attempt in range(MOST_TRIALS):
-            np.add(self.velocity, direction if length == 1 else length * direction, out=trial)
+            np.add(self.velocity, direction if length == 1 else np.multiply(direction, length, out=trial), out=trial)
             value = self.evaluate(trial, length)
             change = value - self.value
             blurred = abs(change) <= ROUNDING * abs(self.value)
             if change <= SUFFICIENT_DECREASE * length * slope or blurred:
-                gradient = objective.gradient(trial)
+                objective.gradient(trial, gradient)
                 new_slope = self.slope(gradient, direction) if wolfe or blurred else 0.0
                 if blurred:  # Hager and Zhang's approximate Wolfe condition: the trapezium rule for the change
                     change = length * (slope + new_slope) / 2
@@ -89,6 +95,7 @@ class Optimiser(ABC):
                     if wolfe and new_slope < FLATTENING * slope and not overshot and attempt < 5:
                         length *= 4
                         continue
+                    self._spare = self.velocity, self.gradient
                     self.velocity, self.value, self.gradient = trial, value, gradient
                     return length
             overshot, excess = True, change - length * slope

@@ -32,16 +32,21 @@ class QuasiNewton(Optimiser):
         self.order: list[int] = []  # the rows in use, oldest first
         self.projected = np.zeros(0)  # moves . gradient
         self.scale, self.count = 1.0, 0
-        self._single: tuple[Array, Array] | None = None
+        self.lowest = 0.0  # relative gradient; zero until one is known
+        # The latest gradient, the direction, and room for a vector, in single precision.
+        self.single, self.heading, self.work = np.empty((3, self.moves.shape[1]), np.float32)
 
-    def single(self, gradient: Array) -> Array:
-        """A gradient, flat and in single precision."""
-        if self._single is None or self._single[0] is not gradient:
-            self._single = gradient, gradient.astype(np.float32).ravel()
-        return self._single[1]
+    def start(self, velocity: Array) -> None:
+        super().start(velocity)
+        self.single[:] = self.gradient.ravel()
+
+    def follow(self, relative_gradient: float) -> None:
+        self.lowest = min(self.lowest or relative_gradient, relative_gradient)
+        self.objective.loosen(self.lowest)
 
     def slope(self, gradient: Array, direction: Array) -> float:
-        return self.layout.dot(self.single(gradient), direction)
+        self.single[:] = gradient.ravel()
+        return self.layout.dot(self.single, direction)
 
     def project(self, rows: Array, vector: Array) -> Array:
         return self.layout.comm.allreduce((rows[: len(self.order)] @ vector).astype(float))
@@ -51,12 +56,12 @@ class QuasiNewton(Optimiser):
 
     @PETSc.Log.EventDecorator("ot.quasi_newton_direction")
     def direction(self) -> Array:
-        gradient, order, count = self.single(self.gradient), self.order, len(self.order)
+        gradient, order, count = self.single, self.order, len(self.order)
         if not order:
-            return -self.precondition(gradient)
+            return self.precondition(np.negative(gradient, out=self.heading))
         upper, weights = np.triu(self.products[np.ix_(order, order)]), np.zeros(count, np.float32)
         weights[order] = first = scipy.linalg.solve_triangular(upper, self.projected[order], check_finite=False)
-        remainder = weights @ self.changes[:count]
+        remainder = np.matmul(weights, self.changes[:count], out=self.heading)
         remainder -= gradient
         middle = self.precondition(remainder)
         load = np.diag(upper) * first + self.scale * self.project(self.changes, middle)[order]
@@ -69,21 +74,21 @@ class QuasiNewton(Optimiser):
         self.count += 1
         if self.order and (self.count <= RESCALE or self.count % RESCALE == 0):
             change = self.changes[self.order[-1]]
-            self.scale = self.products[self.order[-1], self.order[-1]] / self.layout.dot(
-                change, self.precondition(change)
-            )
+            self.work[:] = change
+            curvature = self.products[self.order[-1], self.order[-1]]
+            self.scale = curvature / self.layout.dot(change, self.precondition(self.work))
         before, direction = self.gradient, self.direction()
-        slope = self.slope(before, direction)
+        slope = self.layout.dot(self.single, direction)
         try:
             if not slope < 0:
                 raise Stalled("the gradient is lost in rounding")
-            length = self.search(direction.reshape(self.shape), slope, wolfe=True)
+            length = self.search(direction.reshape(self.shape), slope, wolfe=True, scaled=bool(self.order))
         except Stalled:
             if not self.order:
                 raise
             self.order = []
             return self.iterate()
-        self.remember(direction, length, before, length * (self.slope(self.gradient, direction) - slope))
+        self.remember(direction, length, before, length * (self.layout.dot(self.single, direction) - slope))
         return {"step_length": length, "linear_iterations": 0}
 
     @PETSc.Log.EventDecorator("ot.quasi_newton_update")
@@ -95,24 +100,25 @@ class QuasiNewton(Optimiser):
             self.order.append(row)
             np.multiply(direction, np.float32(length), out=self.moves[row])
             np.subtract(self.gradient.ravel(), before.ravel(), out=self.changes[row])
-        self.projected = self.project(self.moves, self.single(self.gradient))
+        self.projected = self.project(self.moves, self.single)
         if curvature > 0:
             self.products[:count, row] = self.projected[:count] - previous
             self.products[row, row] = curvature
 
     def snapshot(self) -> dict[str, Any]:
         arrays = super().snapshot() | {"products": self.products, "order": np.array(self.order, int)}
-        arrays |= {"scale": self.scale, "count": self.count}
+        arrays |= {"scale": self.scale, "count": self.count, "lowest": self.lowest}
         for row in self.order:
             arrays[f"move_{row}"] = self.layout.gather_velocity(self.moves[row].reshape(self.shape))
             arrays[f"change_{row}"] = self.layout.gather_velocity(self.changes[row].reshape(self.shape))
         return arrays
 
     def restore(self, arrays: dict[str, Any]) -> None:
+        self.follow(float(arrays.get("lowest", 0)))
         super().restore(arrays)
         self.products, self.order = arrays["products"], arrays["order"].tolist()
         self.scale, self.count = float(arrays["scale"]), int(arrays["count"])
         for row in self.order:
             self.moves[row] = self.layout.scatter_velocity(arrays[f"move_{row}"]).ravel()
             self.changes[row] = self.layout.scatter_velocity(arrays[f"change_{row}"]).ravel()
-        self.projected = self.project(self.moves, self.single(self.gradient))
+        self.projected = self.project(self.moves, self.single)

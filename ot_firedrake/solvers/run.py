@@ -94,6 +94,7 @@ class Run:
             if len(history) >= limit:
                 cause = f"reached the limit of {limit} iterations"
                 break
+            optimiser.follow(norm)
             try:
                 before, entry = optimiser.value, optimiser.iterate()
             except Stalled as stall:

@@ -14,7 +14,7 @@ PATIENCE = 40
 """Iterations beyond which a factorisation is cheaper than iterating, over the solves of one outer step."""
 
 LARGE = 20_000
-"""Rows beyond which MUMPS with the AMD ordering factorises a slab 2 to 4 times faster than PETSc. Its solves are slower."""
+"""Rows beyond which MUMPS with the AMD ordering factorises a slab 2 to 4 times faster than PETSc does."""
 
 
 class BlockSolver:

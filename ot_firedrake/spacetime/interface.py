@@ -126,7 +126,7 @@ class Objective(ABC):
         """The objective, by a forward sweep; infinite if a step cannot be solved."""
 
     @abstractmethod
-    def gradient(self, velocity: Array) -> Array:
+    def gradient(self, velocity: Array, out: Array | None = None) -> Array:
         """The derivative, by a backward sweep, at the velocity of the latest call of `value`."""
 
     @abstractmethod
@@ -135,7 +135,10 @@ class Objective(ABC):
 
     @abstractmethod
     def precondition(self, gradient: Array) -> Array:
-        """Apply a positive definite approximation of the inverse Hessian, in the precision of the argument."""
+        """Apply a positive definite approximation of the inverse Hessian in place, and return the argument."""
+
+    def loosen(self, relative_gradient: float) -> None:  # noqa: B027
+        """Solve the steps only as well as an iterate with this gradient needs, if that saves time."""
 
     def gradient_norm(self, gradient: Array) -> float:
         """The norm in L2 of space and time of the function that a derivative stands for."""

@@ -83,13 +83,14 @@ class SweptObjective(Objective):
         return sum(self.discretisation.cost(slab, self.point(slab, velocity)) for slab in range(self.level.steps))
 
     @PETSc.Log.EventDecorator("ot.gradient")
-    def gradient(self, velocity: Array) -> Array:
+    def gradient(self, velocity: Array, out: Array | None = None) -> Array:
         derivative, loads = self.discretisation.derivative, np.zeros_like(self.adjoints)
         for slab in range(self.level.steps):
             if self.level.misfit_weight(slab):
                 loads[slab] = -derivative(slab, self.point(slab, velocity), NEW)
         self.adjoints = backward(self.solvers, self.couplings, loads)
-        gradient = np.zeros_like(velocity)
+        gradient = np.empty_like(velocity) if out is None else out
+        gradient[:] = 0
         for slab, adjoint in enumerate(self.adjoints):
             gradient[self.level.control(slab)] += derivative(slab, self.point(slab, velocity, adjoint), VELOCITY)
         return gradient
@@ -102,4 +103,6 @@ class SweptObjective(Objective):
 
     def precondition(self, gradient: Array) -> Array:
         share = self.level.controls / self.level.steps
-        return np.array([share * self._metric.solve(row) for row in gradient], dtype=gradient.dtype)
+        for row in gradient:
+            row[:] = share * self._metric.solve(row)
+        return gradient

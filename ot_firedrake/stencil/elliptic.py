@@ -19,8 +19,8 @@ class Elliptic:
     r"""A Python PC context that applies :math:`S (C T + N J J^T)^{-1} S` to each segment, of N slabs.
 
     J is the derivative of one step by its velocity, and :math:`T = N - (N - 1) D^2` accounts for the blur D of the
-    later steps, as `ot_firedrake.FinalTime` explains. S, which is T for :math:`\sqrt N` slabs, stands for its root. C is
-    the sum of the compliances at both ends of the segment.
+    later steps, as `ot_firedrake.FinalTime` explains. S, which is T for :math:`\sqrt N` slabs, stands for its root.
+    C is the sum of the compliances at both ends of the segment.
 
     Attributes
     ----------

@@ -62,9 +62,10 @@ class Multigrid:
             south = pair_sums(pair_ends(fields[SOUTH], 1), 2) / 2
             reaction = pair_sums(pair_sums(fields[REACTION], 1), 2)
 
-    def solve(self, load: Array, solution: Array) -> None:
-        """Write one cycle's answer for a load (2n,) into ``solution``."""
+    def solve(self, values: Array, factor: float) -> None:
+        """Replace a load (2n,) by a multiple of one cycle's answer."""
         fields = self.fields[0]
-        fields[LOAD] = load.reshape(fields[LOAD].shape)
+        values = values.reshape(fields[LOAD].shape)
+        fields[LOAD] = values
         self.kernels.cycle(ctypes.addressof(self.stages), len(self.stages) - 1)
-        solution.reshape(fields[SOLUTION].shape)[:] = fields[SOLUTION]
+        np.multiply(fields[SOLUTION], factor, out=values)

@@ -32,6 +32,8 @@ class StencilObjective(Objective):
         self.smooth = parameters.regulariser == "h1"
         self._softness = parameters.misfit_threshold**-2
         self._beta = parameters.beta / level.controls
+        self._inverse_mass = (1 / (self._beta * self.layout.velocity_volumes)).astype(np.float32)
+        self._tolerance = tolerance
         self._outside = np.zeros_like(self.weights) if parameters.boundary == "open" else None
         edge = np.ones((1, *level.shape))
         edge[:, 1:-1, 1:-1] = 0
@@ -86,9 +88,9 @@ class StencilObjective(Objective):
         return self.layout.comm.allreduce(value)
 
     @PETSc.Log.EventDecorator("ot.gradient")
-    def gradient(self, velocity: Array) -> Array:
-        self.check(velocity)
-        gradient, load = np.empty_like(velocity), np.zeros_like(self.weights)
+    def gradient(self, velocity: Array, out: Array | None = None) -> Array:
+        gradient, load = np.empty_like(velocity) if out is None else out, np.zeros_like(self.weights)
+        self.check(velocity, gradient)
         if self.smooth:
             self._stiffness[:] = 0
         for slab in reversed(range(self.level.steps)):
@@ -101,6 +103,10 @@ class StencilObjective(Objective):
                 self.states[slab], self.states[slab + 1], self._entering(slab), load, gradient[control], last
             )
         return gradient
+
+    def loosen(self, relative_gradient: float) -> None:
+        # The line search must see a decrease, which goes with the square of the gradient.
+        self.step.tolerance = max(self._tolerance, min(1e-2 * relative_gradient**2, 1e-6))
 
     def check(self, *velocities: Array) -> None:
         """The kernels take bare addresses, so a wrong array must not reach them."""
@@ -138,9 +144,8 @@ class StencilObjective(Objective):
     @PETSc.Log.EventDecorator("ot.precondition")
     def precondition(self, gradient: Array) -> Array:
         if not self.smooth:
-            return gradient * (1 / (self._beta * self.layout.velocity_volumes)).astype(gradient.dtype)
-        result = np.empty_like(gradient)
-        for load, solution in zip(gradient, result, strict=True):
-            self._multigrid.solve(load, solution)
-        result *= len(gradient)
-        return result
+            gradient *= self._inverse_mass
+            return gradient
+        for row in gradient:
+            self._multigrid.solve(row, len(gradient))
+        return gradient
