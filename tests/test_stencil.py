@@ -23,14 +23,14 @@ def evaluate(objective, velocity):
     return objective.value(local), layout.gather_velocity(objective.gradient(local)), layout.gather(objective.states)
 
 
-def compare(shape, velocity=None, tolerance=1e-10, **options):
+def compare(shape, velocity=None, tolerance=1e-10, step_tolerance=1e-13, **options):
     images, mask = 0.5 + 0.4 * noise(3, *shape), noise(*shape, seed=7) > -0.6
     problem = otf.TransportProblem(*images, preset="paper", steps=4, gamma=0.7, delta=0.5, mask=mask, **options)
     level = problem.level()
     velocity = (
         noise(level.controls, *shape, 2, seed=2) if velocity is None else np.broadcast_to(velocity, (4, *shape, 2))
     )
-    compiled = StencilObjective(level, MPI.COMM_WORLD)
+    compiled = StencilObjective(level, MPI.COMM_WORLD, step_tolerance)
     answers = (
         evaluate(objective, velocity * level.h) for objective in (compiled, SweptObjective(problem.discretisation))
     )
@@ -42,6 +42,12 @@ def compare(shape, velocity=None, tolerance=1e-10, **options):
 @pytest.mark.parametrize(("model", "scheme", "boundary"), FORMS)
 def test_every_stencil_equals_its_form(model, scheme, boundary):
     assert compare((7, 10), model=model, scheme=scheme, boundary=boundary, **ROBUST).fallbacks == 0
+
+
+@pytest.mark.parametrize("model", ["continuity", "advection"])
+def test_single_precision_equals_the_form_to_its_tolerance(model):
+    step = compare((21, 37), None, 1e-4, 1e-6, model=model, scheme="midpoint", boundary="open", **ROBUST)
+    assert step.fallbacks == 0
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (6, 5), (21, 37)])
@@ -78,5 +84,5 @@ def test_the_multigrid_cycle_is_symmetric_and_positive(boundary):
     objective.gradient(velocity)
     objective.update_metric(velocity)
     matrix = np.array([objective.precondition(column[None])[0] for column in np.eye(126)])
-    assert_close(matrix, matrix.T, 1e-12)
+    assert_close(matrix, matrix.T, 1e-5)  # it is in single precision
     assert np.linalg.eigvalsh(matrix).min() > 0

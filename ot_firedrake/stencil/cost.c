@@ -33,8 +33,8 @@ double energy(int count, const double *velocity, const double *volumes, double w
 
 /* The penalty on the jumps of the velocity to the east and to the south, whose weights are `links`. With a derivative,
    each link's weight under the penalty is added to `stiffness`. `work` holds four padded fields. */
-double roughness(const Strip *s, const double *velocity, const double *links, double weight, double softness,
-                 double *const *work, double *derivative, double *stiffness)
+INLINE double jumps(const Strip *s, const double *velocity, const double *links, double weight, double softness,
+                    double *const *work, double *derivative, double *stiffness)
 {
     const ptrdiff_t stride = stride_of(s), columns = s->columns, size = s->rows * columns;
     double *u = work[0], *v = work[1], *flux_u = work[2], *flux_v = work[3], sum = 0;
@@ -46,7 +46,7 @@ double roughness(const Strip *s, const double *velocity, const double *links, do
             SIMD for (ptrdiff_t j = 0; j < columns; j++) {
                 const ptrdiff_t n = i * stride + j, link = axis * size + i * columns + j;
                 const double du = u[n + next] - u[n], dv = v[n + next] - v[n], square = du * du + dv * dv;
-                const double root = sqrt(1 + softness * square);
+                const double root = softness ? sqrt(1 + softness * square) : 1;
                 if (derivative) {
                     const double coefficient = weight * links[link] / root;
                     flux_u[n] = coefficient * du, flux_v[n] = coefficient * dv;
@@ -66,4 +66,12 @@ double roughness(const Strip *s, const double *velocity, const double *links, do
             }
     }
     return weight * sum;
+}
+
+/* Plain squares get loops of their own, without roots and divisions. */
+double roughness(const Strip *s, const double *velocity, const double *links, double weight, double softness,
+                 double *const *work, double *derivative, double *stiffness)
+{
+    if (softness) return jumps(s, velocity, links, weight, softness, work, derivative, stiffness);
+    return jumps(s, velocity, links, weight, 0, work, derivative, stiffness);
 }

@@ -3,6 +3,7 @@
    pixels past a periodic seam or a rank's edge, so that neither slows convergence. */
 
 #define MOST_ITERATIONS 80
+#define PIVOT_PASSES 4   /* each divides the error of a pivot by 14, at rest */
 
 /* One row of the factors: unit lower, then the reciprocal of the pivot, then upper. They are zero beyond the cover. */
 static void prepare_row(const Step *step, int i)
@@ -10,7 +11,7 @@ static void prepare_row(const Step *step, int i)
     const Step w = *step;
     const ptrdiff_t stride = stride_of(&w.strip), margin = PERIODIC ? w.overlap : 0;
     const ptrdiff_t start = i * stride - margin, stop = i * stride + w.strip.columns + margin;
-    double *const *a = w.matrix;
+    real *const *a = w.matrix;
     float *const *f = w.factors;
     SIMD for (ptrdiff_t n = start; n < stop; n++) {   /* all that depends only on the row above */
         const ptrdiff_t north = n - stride, west = north - 1, east = north + 1;
@@ -23,15 +24,20 @@ static void prepare_row(const Step *step, int i)
         f[E][n] = a[E][n] - up * f[SE][north] - ne * f[S][east];
         f[SE][n] = a[SE][n];
     }
-    float reciprocal = 0, east = 0, south = 0, south_east = 0;   /* of the pixel to the west */
-    for (ptrdiff_t n = start; n < stop; n++) {
-        const float west = f[W][n] * reciprocal;
-        reciprocal = 1 / (f[CENTRE][n] - f[W][n] * east * reciprocal);
-        f[W][n] = west, f[CENTRE][n] = reciprocal;
-        f[SW][n] = a[SW][n] - west * south;
-        f[S][n] = south = a[S][n] - west * south_east;
-        east = f[E][n], south_east = f[SE][n];
+    /* A pivot depends on the one to its west, but weakly, so a few passes along the row replace that slow recurrence. */
+    float *from = w.correction, *to = f[SW];
+    SIMD for (ptrdiff_t n = start; n < stop; n++) from[n] = 1 / f[CENTRE][n];
+    for (int pass = 1; pass <= PIVOT_PASSES; pass++) {
+        if (pass == PIVOT_PASSES) to = f[CENTRE];
+        SIMD for (ptrdiff_t n = start; n < stop; n++) to[n] = 1 / (f[CENTRE][n] - f[W][n] * f[E][n - 1] * from[n - 1]);
+        float *const done = to;
+        to = from, from = done;
     }
+    SIMD for (ptrdiff_t n = start; n < stop; n++) {
+        f[W][n] *= f[CENTRE][n - 1];
+        f[S][n] = a[S][n] - f[W][n] * f[SE][n - 1];
+    }
+    SIMD for (ptrdiff_t n = start; n < stop; n++) f[SW][n] = a[SW][n] - f[W][n] * f[S][n - 1];
 }
 
 /* z[n] -= weight[n] z[n - direction] along a row, two pixels at a time to halve the chain of dependent operations. */
@@ -49,13 +55,14 @@ INLINE void recur(float *z, const float *weight, const float *scale, ptrdiff_t c
     if (count) z[n] -= (scale ? weight[n] * scale[n] : weight[n]) * previous;
 }
 
+/* The tolerance is relative to the load. */
 static int iterate(const Step *step, double squared_tolerance)
 {
     const Step w = *step;
     const Strip *s = &w.strip;
     const ptrdiff_t stride = stride_of(s), margin = PERIODIC ? w.overlap : 0, count = s->columns + 2 * margin;
     float *const *f = w.factors, *z = w.correction;
-    const double size = 1 / w.unit;
+    const real unit = w.unit, size = 1 / w.unit;
     double previous = INFINITY, smallest = INFINITY;
     exchange(s, w.load, w.overlap);
     for (int iteration = 1; iteration <= MOST_ITERATIONS; iteration++) {
@@ -63,12 +70,13 @@ static int iterate(const Step *step, double squared_tolerance)
         exchange(s, w.solution, w.overlap + 1);
         for (int i = first_covered(&w); i < end_covered(&w); i++) {
             const ptrdiff_t start = i * stride - margin;
-            double row_sum = 0;
+            real row_sum = 0;
             SIMD for (ptrdiff_t n = start; n < start + count; n++) {
-                double residual = w.load[n];
+                real residual = w.load[n];
                 UNROLL for (int o = 0; o < 9; o++) residual -= w.matrix[o][n] * w.solution[n + neighbour(o, stride)];
+                residual *= unit;
                 row_sum += residual * residual;
-                z[n] = (float)(residual * w.unit) - f[NW][n] * z[n - stride - 1] - f[N][n] * z[n - stride] - f[NE][n] * z[n - stride + 1];
+                z[n] = (float)residual - f[NW][n] * z[n - stride - 1] - f[N][n] * z[n - stride] - f[NE][n] * z[n - stride + 1];
             }
             recur(z + start, f[W] + start, NULL, count, 1);
             if (0 <= i && i < s->rows) sum += row_sum;

@@ -17,9 +17,11 @@ FLAGS = "-O3", "-fno-finite-math-only"
 """Added to PyOP2's own. The iterations recognise divergence by infinities and NaN, so those must survive."""
 
 
-def _compile(preamble: str, names: list[str], signatures: Mapping[str, Any]) -> ctypes.CDLL:
+def _compile(preamble: str, names: list[str], signatures: Mapping[str, Any], real: str = "double") -> ctypes.CDLL:
     """A signature is the result type followed by the argument types."""
-    code = "\n".join([preamble, *((files(__package__) / name).read_text() for name in ["strip.h", *names])])
+    code = "\n".join(
+        [f"#define REAL {real}", preamble, *((files(__package__) / name).read_text() for name in ["strip.h", *names])]
+    )
     library = compilation.load(code, "c", cppargs=FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
     for name, (result, *arguments) in signatures.items():
         function = getattr(library, name)
@@ -46,8 +48,8 @@ def lax_friedrichs_kernels(model: Model, boundary: Boundary) -> ctypes.CDLL:
 
 
 @functools.cache
-def midpoint_kernels(model: Model, boundary: Boundary) -> ctypes.CDLL:
-    """The same for the midpoint scheme."""
+def midpoint_kernels(model: Model, boundary: Boundary, single: bool) -> ctypes.CDLL:
+    """The same for the midpoint scheme, in single or double precision."""
     return _compile(
         tables.header(Parameters(model=model, scheme="midpoint", boundary=boundary)),
         ["form.h", "midpoint.c", "factorisation.c"],
@@ -59,6 +61,7 @@ def midpoint_kernels(model: Model, boundary: Boundary) -> ctypes.CDLL:
             "begin_backward": [None, c_void_p, c_void_p, c_int],
             "end_backward": [None, *[c_void_p] * 4, c_double, c_void_p, c_void_p],
         },
+        "float" if single else "double",
     )
 
 

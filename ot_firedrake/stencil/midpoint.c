@@ -1,11 +1,12 @@
-/* The step of form.h with nine points. Its matrix is stored, for the factors of factorisation.c. */
+/* The step of form.h with nine points. Its matrix is stored, for the factors of factorisation.c. All that is
+   padded is `real`, which is single precision when the tolerance allows, because the cost is that of moving memory. */
 
 typedef struct {
     Strip strip;
     int overlap;          /* ghost layers that the ILU factors cover */
     double unit;          /* one over the norm of the load, which keeps residuals within single precision's range */
     double rounding;      /* width of the kink in s, as a Courant number */
-    double *courant[2], *matrix[9], *load, *solution, *work;
+    real *courant[2], *matrix[9], *load, *solution, *work;
     float *factors[9], *correction;
 } Step;
 
@@ -37,10 +38,10 @@ INLINE ptrdiff_t neighbour(int o, ptrdiff_t stride) { return (o / 3 - 1) * strid
             EACH_FACE(3 * row_class + class_of(j, width), __VA_ARGS__)                        \
     }
 
-INLINE double stencil(const double table[9], const double *field, ptrdiff_t stride)
+INLINE real stencil(const double table[9], const real *field, ptrdiff_t stride)
 {
-    double sum = -0.0;
-    UNROLL for (int o = 0; o < 9; o++) if (table[o] != 0) sum += table[o] * field[neighbour(o, stride)];
+    real sum = -0.0;
+    UNROLL for (int o = 0; o < 9; o++) if (table[o] != 0) sum += (real)table[o] * field[neighbour(o, stride)];
     return sum;
 }
 
@@ -64,8 +65,8 @@ INLINE void build(const Step *step, const int transpose)
         const ptrdiff_t row = i * stride;
         ALONG_ROW(s, i, -w.overlap, s->columns + w.overlap, {
             UNROLL for (int o = 0; o < 9; o++)
-                w.matrix[o][row + j] = MASS[transpose][kind][o]
-                    + THETA * (stencil(ADVECTION[transpose][kind][o][0], w.courant[0] + row + j, stride)
+                w.matrix[o][row + j] = (real)MASS[transpose][kind][o]
+                    + (real)THETA * (stencil(ADVECTION[transpose][kind][o][0], w.courant[0] + row + j, stride)
                                + stencil(ADVECTION[transpose][kind][o][1], w.courant[1] + row + j, stride));
         })
         AROUND_EDGE(s, i, w.matrix[CENTRE][row + j] += THETA * length * entering(sign * w.courant[axis][row + j], w.rounding);)
@@ -89,13 +90,13 @@ int solve(Step *w, double tolerance)
     double size = 0;
     int count = 0;
     for (ptrdiff_t i = 0; i < s->rows; i++) {
-        const double *load = w->load + i * stride_of(s);
-        SIMD for (int j = 0; j < s->columns; j++) size += load[j] * load[j];
+        const real *load = w->load + i * stride_of(s);
+        SIMD for (int j = 0; j < s->columns; j++) size += (double)load[j] * load[j];
     }
     sum_over_ranks(s, &size, 1);
     w->unit = 1 / sqrt(size);
-    if (size == 0) memset(w->solution - s->ghost * (stride_of(s) + 1), 0, (s->rows + 2 * s->ghost) * stride_of(s) * sizeof(double));
-    else WITHOUT_DENORMALS(count = iterate(w, tolerance * tolerance * size);)
+    if (size == 0) memset(w->solution - s->ghost * (stride_of(s) + 1), 0, (s->rows + 2 * s->ghost) * stride_of(s) * sizeof(real));
+    else WITHOUT_DENORMALS(count = iterate(w, tolerance * tolerance);)
     return count;
 }
 
@@ -117,7 +118,7 @@ void end_forward(const Step *w, const double *restrict old, double *restrict new
 {
     const Strip *s = &w->strip;
     for (ptrdiff_t i = 0; i < s->rows; i++) {
-        const double *solution = w->solution + i * stride_of(s);
+        const real *solution = w->solution + i * stride_of(s);
         for (ptrdiff_t j = 0, n = i * s->columns; j < s->columns; j++, n++)
             new[n] = (solution[j] - (1 - THETA) * old[n]) / THETA;
     }
@@ -146,10 +147,10 @@ void end_backward(const Step *step, const double *old, const double *new, const 
     exchange(s, w.solution, 1);
     for (int i = 0; i < s->rows; i++) {
         const ptrdiff_t plain = (ptrdiff_t)i * s->columns;
-        const double *p = w.solution + i * stride, *z = w.work + i * stride;
+        const real *p = w.solution + i * stride, *z = w.work + i * stride;
         ALONG_ROW(s, i, 0, s->columns, {
             UNROLL for (int axis = 0; axis < 2; axis++) {
-                double sum = -0.0;
+                real sum = -0.0;
                 UNROLL for (int o = 0; o < 9; o++)
                     sum += p[j + neighbour(o, stride)] * stencil(CONTROL[kind][axis][o], z + j, stride);
                 gradient[axis * size + plain + j] -= scale * sum;

@@ -13,6 +13,9 @@ from ot_firedrake.stencil.strips import Strip, Strips, address, addresses
 OVERLAP = 4
 """Each layer of overlap divides the error of ILU at a seam by about 3.7."""
 
+SINGLE_TOLERANCE = 1e-6
+"""The tightest tolerance that single precision meets dependably."""
+
 
 class Workspace(ctypes.Structure):
     """The twin of ``Step`` in ``midpoint.c``."""
@@ -34,10 +37,13 @@ class MidpointStep(Step):
 
     def __init__(self, level: Level, layout: Strips, tolerance: float, prefix: str) -> None:
         super().__init__(layout, tolerance, prefix)
-        self.kernels = midpoint_kernels(level.parameters.model, level.parameters.boundary)
+        single = tolerance >= SINGLE_TOLERANCE
+        self.kernels = midpoint_kernels(level.parameters.model, level.parameters.boundary, single)
         self.scale, overlap = level.tau / level.h, min(OVERLAP, min(*layout.counts, level.shape[1]) - 1)
         strip = layout.strip(overlap + 1)
-        self._courant, self._matrix, self._vectors = strip.padded(2), strip.padded(9), strip.padded(3)
+        self._courant, self._matrix, self._vectors = (
+            strip.padded(count, np.float32 if single else float) for count in (2, 9, 3)
+        )
         self._factors = strip.padded(10, np.float32)
         fields = self._courant, self._matrix, self._vectors, self._factors
         self._workspace = Workspace(strip, overlap, 1.0, level.tau, *map(addresses, fields))
@@ -69,7 +75,7 @@ class MidpointStep(Step):
         return count
 
     def _load(self) -> Array:
-        return self._vectors[0].ravel()
+        return self._vectors[0].astype(float).ravel()
 
     def _entries(self) -> Array:
-        return self._matrix
+        return self._matrix.astype(float)

@@ -1,15 +1,16 @@
-/* One level of the multigrid in multigrid.py. All fields are padded. The operator on a vector field x is
+/* One level of the multigrid in multigrid.py. All fields are padded, and in single precision. The operator on
+   a vector field x is
 
        (A x)[c] = sum over links of weight[c] (x[c] - x[c] across the link) + sum over d of reaction[c, d] x[d]. */
 
 typedef struct {
     Strip strip;
-    double *east[2], *south[2], *reaction[3], *inverse[3], *load[2], *solution[2], *line[2];
+    float *east[2], *south[2], *reaction[3], *inverse[3], *load[2], *solution[2], *line[2];
 } Stage;
 
-INLINE double pull(const Stage *g, int c, ptrdiff_t n, ptrdiff_t stride)
+INLINE float pull(const Stage *g, int c, ptrdiff_t n, ptrdiff_t stride)
 {
-    const double *x = g->solution[c] + n;
+    const float *x = g->solution[c] + n;
     return g->load[c][n] + g->east[c][n] * (x[1] - x[0]) + g->east[c][n - 1] * (x[-1] - x[0])
            + g->south[c][n] * (x[stride] - x[0]) + g->south[c][n - stride] * (x[-stride] - x[0])
            - g->reaction[c][n] * x[0] - g->reaction[2][n] * g->solution[1 - c][n];
@@ -39,11 +40,11 @@ static void smooth(const Stage *stage, int colour)
         const int parity = (s->first_row + i + colour) & 1;
         SIMD for (int j = 0; j < s->columns; j++) {
             const ptrdiff_t n = i * stride + j;
-            const double active = (j ^ parity) & 1, u = active * pull(&g, 0, n, stride), v = active * pull(&g, 1, n, stride);
+            const float active = (j ^ parity) & 1, u = active * pull(&g, 0, n, stride), v = active * pull(&g, 1, n, stride);
             g.line[0][j] = g.solution[0][n] + g.inverse[0][n] * u + g.inverse[2][n] * v;
             g.line[1][j] = g.solution[1][n] + g.inverse[2][n] * u + g.inverse[1][n] * v;
         }
-        for (int c = 0; c < 2; c++) memcpy(g.solution[c] + i * stride, g.line[c], s->columns * sizeof(double));
+        for (int c = 0; c < 2; c++) memcpy(g.solution[c] + i * stride, g.line[c], s->columns * sizeof(float));
     }
     for (int c = 0; c < 2; c++) exchange(s, g.solution[c], 1);
 }
@@ -54,24 +55,33 @@ void cycle(const Stage *stage, int below)
     const Stage g = *stage, *coarse = stage + 1;
     const Strip *s = &g.strip;
     const ptrdiff_t stride = stride_of(s);
-    for (int c = 0; c < 2; c++) memset(g.solution[c] - stride - 1, 0, (s->rows + 2) * stride * sizeof(double));
-    smooth(stage, 0);
+    for (ptrdiff_t i = 0; i < s->rows; i++)   /* the first colour has no neighbours to hear from yet */
+        SIMD for (int j = 0; j < s->columns; j++) {
+            const ptrdiff_t n = i * stride + j;
+            const float active = (s->first_row + (int)i + j) & 1, u = active * g.load[0][n], v = active * g.load[1][n];
+            g.solution[0][n] = g.inverse[0][n] * u + g.inverse[2][n] * v;
+            g.solution[1][n] = g.inverse[2][n] * u + g.inverse[1][n] * v;
+        }
+    for (int c = 0; c < 2; c++) exchange(s, g.solution[c], 1);
     smooth(stage, 1);
     if (below) {
         const ptrdiff_t coarse_stride = stride_of(&coarse->strip);
         for (int c = 0; c < 2; c++)
             for (ptrdiff_t i = 0; i < s->rows; i++) {
-                double *load = coarse->load[c] + i / 2 * coarse_stride;
+                float *load = coarse->load[c] + i / 2 * coarse_stride;
                 SIMD for (int j = 0; j < s->columns; j++) g.line[0][j] = pull(&g, c, i * stride + j, stride);
                 g.line[0][s->columns] = 0;
-                for (int j = 0; j < coarse->strip.columns; j++)
-                    load[j] = (i % 2 ? load[j] : 0) + g.line[0][2 * j] + g.line[0][2 * j + 1];
+                if (i % 2 == 0) memset(load, 0, coarse->strip.columns * sizeof(float));
+                SIMD for (ptrdiff_t j = 0; j < coarse->strip.columns; j++) load[j] += g.line[0][2 * j] + g.line[0][2 * j + 1];
             }
         cycle(coarse, below - 1);
         for (int c = 0; c < 2; c++) {
-            for (ptrdiff_t i = 0; i < s->rows; i++)
-                for (int j = 0; j < s->columns; j++)
-                    g.solution[c][i * stride + j] += coarse->solution[c][i / 2 * coarse_stride + j / 2];
+            for (ptrdiff_t i = 0; i < s->rows; i++) {
+                const float *change = coarse->solution[c] + i / 2 * coarse_stride;
+                float *x = g.solution[c] + i * stride;
+                SIMD for (ptrdiff_t j = 0; j < s->columns / 2; j++) x[2 * j] += change[j], x[2 * j + 1] += change[j];
+                if (s->columns % 2) x[s->columns - 1] += change[s->columns / 2];
+            }
             exchange(s, g.solution[c], 1);
         }
     }

@@ -45,7 +45,7 @@ class Multigrid:
         while max(*counts, columns) > 1:
             counts, columns = [(count + 1) // 2 for count in counts], (columns + 1) // 2
             strips.append(Strip.of(counts, columns, 1, layout.periodic, layout.comm))
-        self.fields = [strip.padded(FIELDS) for strip in strips]
+        self.fields = [strip.padded(FIELDS, np.float32) for strip in strips]
         stages = (Stage(strip, addresses(fields)) for strip, fields in zip(strips, self.fields, strict=True))
         self.stages = (Stage * len(strips))(*stages)
 

@@ -13,6 +13,8 @@
 #define SIMD _Pragma("GCC ivdep")
 #endif
 
+typedef REAL real;   /* of padded fields, where they have no fixed precision */
+
 typedef struct {
     int rows, columns, ghost, first_row, all_rows, periodic, above, below, comm;
 } Strip;
@@ -22,15 +24,6 @@ INLINE ptrdiff_t stride_of(const Strip *s) { return s->columns + 2 * s->ghost; }
 static void sum_over_ranks(const Strip *s, double *values, int count)
 {
     if (s->rows < s->all_rows) MPI_Allreduce(MPI_IN_PLACE, values, count, MPI_DOUBLE, MPI_SUM, MPI_Comm_f2c(s->comm));
-}
-
-INLINE void wrap_row(const Strip *s, double *row, int width)
-{
-    if (!s->periodic) return;
-    for (int j = 0; j < width; j++) {
-        row[s->columns + j] = row[j];
-        row[-1 - j] = row[s->columns - 1 - j];
-    }
 }
 
 /* Send this rank's first and last `bytes` to its neighbours, and take theirs. */
@@ -50,16 +43,22 @@ static void swap_rows(const Strip *s, const void *first, const void *last, void 
     }
 }
 
-/* Fill `width` ghost layers. Beyond an edge that is not periodic they keep their zeros. */
-static void exchange(const Strip *s, double *field, int width)
+/* Fill `width` ghost layers of values that have `size` bytes. Beyond an edge that is not periodic they keep their zeros. */
+INLINE void fill_ghosts(const Strip *s, char *field, ptrdiff_t size, int width)
 {
-    for (int i = 0; i < s->rows; i++) wrap_row(s, field + i * stride_of(s), width);
-    const ptrdiff_t count = width * stride_of(s);
-    double *top = field - s->ghost, *end = top + s->rows * stride_of(s);
-    swap_rows(s, top, end - count, top - count, end, count * sizeof(double));
+    const ptrdiff_t row = stride_of(s) * size, length = s->columns * size, rows = width * row;
+    if (s->periodic)
+        for (char *start = field; start < field + s->rows * row; start += row)
+            for (ptrdiff_t j = 0; j < width * size; j += size) {
+                memcpy(start + length + j, start + j, size);
+                memcpy(start - size - j, start + length - size - j, size);
+            }
+    char *top = field - s->ghost * size, *end = top + s->rows * row;
+    swap_rows(s, top, end - rows, top - rows, end, rows);
 }
+#define exchange(s, field, width) fill_ghosts(s, (char *)(field), sizeof *(field), width)
 
-static void pad(const Strip *s, const double *restrict plain, double scale, double *restrict padded, int width)
+static void pad(const Strip *s, const double *restrict plain, double scale, real *restrict padded, int width)
 {
     for (ptrdiff_t i = 0; i < s->rows; i++)
         for (int j = 0; j < s->columns; j++) padded[i * stride_of(s) + j] = scale * plain[i * s->columns + j];
