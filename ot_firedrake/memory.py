@@ -17,7 +17,8 @@ def estimate(parameters: Parameters, frames: int, shape: tuple[int, int], steps:
         blocks = 8 * parameters.superpixels**2 * (20 * steps + 60) if parameters.kernel == "gaussian" else 0
         return images + pixels * (100 + 16 * steps) + blocks
     if compiled:  # work space, states and their copies in the result, iterates and history
-        return images + pixels * (600 + 32 * steps + 240 * controls)
+        tracked = parameters.scheme == "lax-friedrichs" and parameters.delta > 0  # a multigrid for each step
+        return images + pixels * (600 + (32 + 240 * tracked) * steps + 240 * controls)
     return images + pixels * (6000 + 2500 * steps)  # the mesh and factors; each slab's blocks and Krylov vectors
 
 

@@ -24,7 +24,7 @@ KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "ksp_max_it": 200, "ksp
 """Right preconditioning makes GMRES minimise the true residual, which the inexact steps rely on. Restarts would lose
 the few large eigenvalues that it has found, so there are none within the iteration budget."""
 
-DUAL = {"dual_ksp_type": "fcg", "dual_ksp_max_it": 50}
+DUAL = {"dual_ksp_type": "fcg", "dual_ksp_max_it": 50, "dual_ksp_fcg_mmax": 10}
 """Flexible, because the multigrid cycle is not quite symmetric and the sweeps are not exact."""
 
 PRECONDITIONERS: dict[str, dict[str, Any]] = {

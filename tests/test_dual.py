@@ -48,7 +48,7 @@ def test_the_matrix_is_symmetric_and_positive(options):
     matrix = method.matrix.convert("dense", type(method.matrix)()).getDenseArray()
     assert_close(matrix, matrix.T, 1e-10)
     values = np.linalg.eigvalsh(matrix)
-    unseen = 0 if "mask" in options else 2 * len(method.segments.ends)  # the mean, and alternating columns
+    unseen = 2 * len(method.segments.ends)  # the mean, and alternating columns
     assert np.all(abs(values[:unseen]) < 1e-12)
     assert values[unseen] > 1e-7
 
@@ -102,6 +102,15 @@ def test_its_counts_do_not_grow_with_the_grid_or_beta(size, beta):
     assert result.converged
     assert len(result.iterations) <= 6
     assert max(entry["linear_iterations"] for entry in result.iterations) <= 6
+
+
+@pytest.mark.parametrize("delta", [0, 1])
+def test_a_mask_and_a_tiny_beta_do_not_slow_it(delta):
+    first, mask = texture((40, 44), sigma=3), np.hypot(*np.indices((40, 44)) - 20) > 8
+    options = {"preset": "paper", "beta": 1e-8, "delta": delta, "mask": mask}
+    loose, tight = (otf.morph(first, np.roll(first, 1, 0), **options, tol=tol) for tol in (1e-4, 1e-9))
+    assert len(loose.iterations) <= 8
+    assert loose.objective == pytest.approx(tight.objective, rel=5e-3)
 
 
 @pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning")

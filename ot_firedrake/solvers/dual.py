@@ -56,13 +56,17 @@ class DualGaussNewton(Optimiser):
             self.ksp.setTolerances(rtol=FORCING)
         self.correction, self.load = self.matrix.createVecs()
         self.step, self.work = np.empty((2, objective.level.controls, 2 * len(objective.weights)))
-        self.region = TrustRegion()
+        self.region, self.masked = TrustRegion(), np.ptp(objective.level.mask) > 0
+
+    def conserve(self, changes: Array) -> Array:
+        """The nearest changes that some velocity can make. Masked pixels take most of the difference."""
+        return self.segments.conserve(changes, self.elliptic.compliance if self.masked else None)
 
     def respond(self, potential: Array, step: Array, add: bool) -> Array:
         """Write or add a potential's part of a step, and return its part of the changes."""
         changes = self.segments.pull_back(self.velocity, potential.reshape(self.potential.shape), step, add=add)
         changes *= -self.elliptic.compliance
-        return self.segments.reducible(changes)
+        return self.conserve(changes)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         changes = self.respond(x.array_r, self.work, add=False)
@@ -75,8 +79,8 @@ class DualGaussNewton(Optimiser):
         regulariser = level.parameters.beta * level.tau * level.h**2 / share
         elliptic.refresh(regulariser)
         self.states = segments.states()
-        self.changes = segments.reducible(segments.targets - self.states)
-        self.changes *= elliptic.weights * elliptic.compliance / regulariser  # 1, except under a mask
+        wanted = elliptic.weights * elliptic.compliance / regulariser  # 1, except under a mask
+        self.changes = self.conserve(wanted * (segments.targets - self.states))
         np.multiply(self.velocity, -share, out=self.step)
         if moving:  # the two terms cancel at the minimum, so this sweep must be exact
             self.changes += self.respond(share * self.potential, self.step, add=True)
@@ -103,7 +107,8 @@ class DualGaussNewton(Optimiser):
     def iterate(self) -> dict[str, Any]:
         level, region, before = self.objective.level, self.region, self.value
         courant = self.layout.dot(self.velocity, self.velocity) * level.tau**3 / (level.h**2 * level.mask.size)
-        region.damping = max(region.damping, CURVATURE * courant)
+        least = CURVATURE * courant
+        region.damping = max(region.damping, least)
         for attempt in reversed(range(4)):
             correction, slope, count = self.find_step(moving=courant > 0)
             reason, damping = self.ksp.getConvergedReason(), region.damping
@@ -122,8 +127,9 @@ class DualGaussNewton(Optimiser):
         return {
             "step_length": length,
             "damping": damping,
+            "promise": -slope / 2 * (1 + damping) / (1 + least),  # of a whole step, had it not been held back
             # The objective curves along the step by less than a quarter of what the regulariser alone would.
-            "flat": gain > -length * slope * (1 - length / (1 + damping) / 8),
+            "flat": bool(length == 1 and gain > -slope * (1 - 1 / (1 + damping) / 8)),
             "linear_iterations": count,
             "linear_converged": reason > 0,
         }

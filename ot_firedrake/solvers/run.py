@@ -131,9 +131,9 @@ class Run:
         return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, norm)
 
     def settled(self) -> bool:
-        """Whether the last iteration gained little. A steep gradient at rest can make the first test too easy."""
-        history = self.progress.iterations
-        return bool(history) and history[-1]["decrease"] <= SETTLED * history[-1]["objective"]
+        """Whether the last iteration gained and promised little; a steep gradient at rest flatters the first test."""
+        last = self.progress.iterations[-1] if self.progress.iterations else None
+        return last is not None and max(last["decrease"], last.get("promise", 0)) <= SETTLED * last["objective"]
 
     def saddle(self) -> bool:
         """Whether the objective was flat or concave along the last step, so that no minimum is near to settle in.

@@ -48,12 +48,12 @@ class Elliptic:
             squares = states[end + 1] ** 2
             if length > 1:
                 squares = (squares + np.einsum("kn,kn->n", *[states[end + 2 - length : end + 2]] * 2) / length) / 2
-            self._update(segment, squares)
+            self._update(segment, squares, self.compliance)
 
-    def _update(self, segment: int, squares: Array) -> None:
+    def _update(self, segment: int, squares: Array, compliance: Array) -> None:
         length, ends = self.lengths[segment], slice(max(segment - 1, 0), segment + 1)
         blur = self._least[ends].sum() * (length - 0.99) / 8  # C (T - 1) as links, which must not vanish
-        self.multigrids[segment].update(squares * (length * self._link), blur, self.compliance[ends].sum(axis=0))
+        self.multigrids[segment].update(squares * (length * self._link), blur, compliance[ends].sum(axis=0))
 
     @PETSc.Log.EventDecorator("ot.pc_apply")
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -77,7 +77,9 @@ class Elliptic:
         With both states given, the step is linear in the velocity, and the least change is an elliptic problem.
         """
         objective, segment = self.segments.objective, self.segments.ends.index(slab)
-        self._update(segment, goal**2)
+        self._update(
+            segment, goal**2, self._least
+        )  # a masked pixel must reach its goal too, or it moves its neighbours
         sizes: list[float] = []
         reduction = SINGULAR_REDUCTION if self.step.fallbacks else STEERING_REDUCTION
         while True:

@@ -40,19 +40,17 @@ static void prepare_row(const Step *step, int i)
     SIMD for (ptrdiff_t n = start; n < stop; n++) f[SW][n] = a[SW][n] - f[W][n] * f[S][n - 1];
 }
 
-/* z[n] -= weight[n] z[n - direction] along a row, two pixels at a time to halve the chain of dependent operations. */
-INLINE void recur(float *z, const float *weight, const float *scale, ptrdiff_t count, const int direction)
+/* Solve z[n] = x[n] - weight[n] z[n - direction] along a row, where x and the weights are in the first two lines. The
+   weights are near 1/4, so eight terms are plenty for a preconditioner, and three passes that each double the reach
+   find those without a chain of dependent operations. */
+INLINE void recur(float *const *lines, ptrdiff_t count, const int direction, float *z)
 {
-    float previous = 0;
-    ptrdiff_t n = 0;
-    for (; count > 1; count -= 2, n += 2 * direction) {
-        const ptrdiff_t next = n + direction;
-        const float first = scale ? weight[n] * scale[n] : weight[n], second = scale ? weight[next] * scale[next] : weight[next];
-        const float value = z[n];
-        z[n] = value - first * previous;
-        z[next] = previous = (z[next] - second * value) + (second * first) * previous;
-    }
-    if (count) z[n] -= (scale ? weight[n] * scale[n] : weight[n]) * previous;
+    float *x = lines[0], *weight = lines[1], *two = lines[2], *product = lines[3];
+    SIMD for (ptrdiff_t n = 0; n < count; n++)
+        two[n] = x[n] - weight[n] * x[n - direction], product[n] = weight[n] * weight[n - direction];
+    SIMD for (ptrdiff_t n = 0; n < count; n++)
+        x[n] = two[n] + product[n] * two[n - 2 * direction], weight[n] = product[n] * product[n - 2 * direction];
+    SIMD for (ptrdiff_t n = 0; n < count; n++) z[n] = x[n] + weight[n] * x[n - 4 * direction];
 }
 
 /* The tolerance is relative to the load. */
@@ -76,16 +74,19 @@ static int iterate(const Step *step, double squared_tolerance)
                 UNROLL for (int o = 0; o < 9; o++) residual -= w.matrix[o][n] * w.solution[n + neighbour(o, stride)];
                 residual *= unit;
                 row_sum += residual * residual;
-                z[n] = (float)residual - f[NW][n] * z[n - stride - 1] - f[N][n] * z[n - stride] - f[NE][n] * z[n - stride + 1];
+                w.lines[0][n - start] = (float)residual - f[NW][n] * z[n - stride - 1] - f[N][n] * z[n - stride] - f[NE][n] * z[n - stride + 1];
+                w.lines[1][n - start] = f[W][n];
             }
-            recur(z + start, f[W] + start, NULL, count, 1);
+            recur(w.lines, count, 1, z + start);
             if (0 <= i && i < s->rows) sum += row_sum;
         }
         for (int i = end_covered(&w) - 1; i >= first_covered(&w); i--) {
             const ptrdiff_t start = i * stride - margin, last = start + count - 1;
-            SIMD for (ptrdiff_t n = start; n <= last; n++)
-                z[n] = (z[n] - f[SW][n] * z[n + stride - 1] - f[S][n] * z[n + stride] - f[SE][n] * z[n + stride + 1]) * f[CENTRE][n];
-            recur(z + last, f[E] + last, f[CENTRE] + last, count, -1);
+            SIMD for (ptrdiff_t n = start; n <= last; n++) {
+                w.lines[0][n - start] = (z[n] - f[SW][n] * z[n + stride - 1] - f[S][n] * z[n + stride] - f[SE][n] * z[n + stride + 1]) * f[CENTRE][n];
+                w.lines[1][n - start] = f[E][n] * f[CENTRE][n];
+            }
+            recur(w.lines, count, -1, z + start);
             SIMD for (ptrdiff_t n = start; n <= last; n++) w.solution[n] += size * z[n];
         }
         /* `sum` belongs to the iterate before this correction; the rate so far predicts what is left after it. */

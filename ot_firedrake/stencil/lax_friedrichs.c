@@ -191,15 +191,20 @@ void find_residual(Step *w, const double *values, double *residual)
     FOR_TASK(write_residual, w, residual)
 }
 
-/* The matrix, as nine plain fields. */
+/* The matrix, as nine plain fields. It is seldom needed, so it has no fast loop, which would take seconds to compile. */
 void find_matrix(const Step *w, double *matrix)
 {
-    const ptrdiff_t size = (ptrdiff_t)w->strip.rows * w->strip.columns;
-    for (ptrdiff_t i = 0; i < w->strip.rows; i++)
-        EACH_EQUATION(w, i, w->task == BACKWARD ? BACKWARD : FORWARD, {
-            (void)load;
-            for (int o = 0; o < 9; o++) matrix[o * size + i * width + j] = a[o];
-        })
+    const Strip *s = &w->strip;
+    const ptrdiff_t width = s->columns, size = s->rows * width;
+    for (ptrdiff_t n = 0; n < size; n++) {
+        const ptrdiff_t i = n / width, j = n % width, at[3] = {(j + width - 1) % width, j, (j + 1) % width};
+        const int kind = 3 * class_of(s->first_row + i, s->all_rows) + class_of(j, width);
+        Window v[INPUTS];
+        double a[9];
+        for (int input = 0; input < INPUTS; input++) v[input] = window(w, input, i);
+        equation(w, v, w->task == BACKWARD ? BACKWARD : FORWARD, kind, i, at, a);
+        for (int o = 0; o < 9; o++) matrix[o * size + n] = a[o];
+    }
 }
 
 /* The product with E, which is symmetric. */

@@ -9,7 +9,7 @@ import numpy as np
 from ot_firedrake.level import Array, Level
 from ot_firedrake.stencil.kernels import lax_friedrichs_kernels
 from ot_firedrake.stencil.step import Step
-from ot_firedrake.stencil.strips import Strip, Strips, address
+from ot_firedrake.stencil.strips import Strip, Strips, address, aligned_zeros
 
 FORWARD, TANGENT, BACKWARD = range(3)
 FIELDS = INPUTS = 7
@@ -34,13 +34,6 @@ class Workspace(ctypes.Structure):
         ("inputs", c_void_p * (3 * INPUTS)),
         ("task", c_int),
     )
-
-
-def aligned_zeros(*shape: int) -> Array:
-    """Single-precision zeros that start on a cache line."""
-    storage = np.zeros(math.prod(shape) + 16, np.float32)
-    start = -storage.ctypes.data % 64 // 4
-    return storage[start : start + math.prod(shape)].reshape(shape)
 
 
 class LaxFriedrichsStep(Step):

@@ -8,6 +8,7 @@ typedef struct {
     double rounding;      /* width of the kink in s, as a Courant number */
     real *courant[2], *matrix[9], *load, *solution, *work;
     float *factors[9], *correction;
+    float *lines[4];      /* each a row of the cover, with four zeros on either side */
 } Step;
 
 INLINE ptrdiff_t neighbour(int o, ptrdiff_t stride) { return (o / 3 - 1) * stride + o % 3 - 1; }

@@ -8,7 +8,7 @@ import numpy as np
 from ot_firedrake.level import Array, Level
 from ot_firedrake.stencil.kernels import midpoint_kernels
 from ot_firedrake.stencil.step import Step
-from ot_firedrake.stencil.strips import Strip, Strips, address, addresses
+from ot_firedrake.stencil.strips import Strip, Strips, address, addresses, aligned_zeros
 
 OVERLAP = 4
 """Each layer of overlap divides the error of ILU at a seam by about 3.7."""
@@ -29,6 +29,7 @@ class Workspace(ctypes.Structure):
         ("matrix", c_void_p * 9),
         ("vectors", c_void_p * 3),
         ("factors", c_void_p * 10),
+        ("lines", c_void_p * 4),
     )
 
 
@@ -45,7 +46,8 @@ class MidpointStep(Step):
             strip.padded(count, np.float32 if single else float) for count in (2, 9, 3)
         )
         self._factors = strip.padded(10, np.float32)
-        fields = self._courant, self._matrix, self._vectors, self._factors
+        self._lines = aligned_zeros(4, 16 * ((strip.columns + 2 * overlap) // 16 + 3))[:, 16:]
+        fields = self._courant, self._matrix, self._vectors, self._factors, self._lines
         self._workspace = Workspace(strip, overlap, 1.0, level.tau, *map(addresses, fields))
         self._handle = ctypes.addressof(self._workspace)
 

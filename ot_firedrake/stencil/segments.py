@@ -34,28 +34,30 @@ class Segments:
         self.objective, self.step, self.level = objective, objective.step, objective.level
         self.ends = [slab for slab in range(self.level.steps) if self.level.misfit_weight(slab)]
         self.targets = np.array([self.level.blend(objective.frames, slab + 1) for slab in self.ends])
-        self._uniform = not np.ptp(self.level.mask)
         self._work = np.zeros((3, len(objective.weights)))
 
     def states(self) -> Array:
         """The states (K, n) that end the segments."""
         return self.objective.states[1:][self.ends]
 
-    def reducible(self, misfits: Array) -> Array:
-        """Remove from misfits, in place, the part that no velocity changes, if all pixels weigh the same.
+    def conserve(self, changes: Array, shares: Array | None = None) -> Array:
+        """Correct changes (K, n) of the states in place, evenly or in given shares, to keep what every velocity keeps.
 
-        That is their mean, and along each even side the pattern that alternates, which centred differences cannot see.
+        That is the mass, and along each even side the pattern that alternates, which centred differences cannot see.
         """
         layout, (rows, columns) = self.objective.layout, self.level.shape
-        if not self._uniform:
-            return misfits
         down, across = 2 - rows % 2, 2 - columns % 2
-        fields = misfits.reshape(len(misfits), -1, columns)
-        for parity in range(down):
-            part = fields[:, (parity - layout.rows.start) % down :: down]
+
+        def lattices(fields: Array, parity: int) -> tuple[Array, Array]:
+            part = fields.reshape(len(fields), -1, columns)[:, (parity - layout.rows.start) % down :: down]
             sums = layout.comm.allreduce(part.sum(axis=1).reshape(len(part), -1, across).sum(axis=1))
-            part -= np.tile(sums * (down * across / (rows * columns)), columns // across)[:, None]
-        return misfits
+            return part, np.tile(sums, columns // across)[:, None]
+
+        for parity in range(down):
+            part, excess = lattices(changes, parity)
+            share, whole = (1, rows * columns / (down * across)) if shares is None else lattices(shares, parity)
+            part -= share * (excess / whole)
+        return changes
 
     @contextmanager
     def inexact(self, wanted: bool) -> Iterator[None]:
@@ -96,4 +98,4 @@ class Segments:
             else:
                 step.push_forward(before, states[slab + 1], direction[slab], after := self._work[slab % 2])
             before = after
-        return self.reducible(defects)  # the rest is the error of the sweep, and the preconditioner would magnify it
+        return self.conserve(defects)  # the rest is the error of the sweep, and the preconditioner would magnify it

@@ -58,7 +58,7 @@ INLINE void fill_ghosts(const Strip *s, char *field, ptrdiff_t size, int width)
 }
 #define exchange(s, field, width) fill_ghosts(s, (char *)(field), sizeof *(field), width)
 
-static void pad(const Strip *s, const double *restrict plain, double scale, real *restrict padded, int width)
+INLINE void pad(const Strip *s, const double *restrict plain, double scale, real *restrict padded, int width)
 {
     for (ptrdiff_t i = 0; i < s->rows; i++)
         for (int j = 0; j < s->columns; j++) padded[i * stride_of(s) + j] = scale * plain[i * s->columns + j];

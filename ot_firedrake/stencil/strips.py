@@ -1,6 +1,7 @@
 """An image split into strips of whole rows, one for each rank."""
 
 import ctypes
+import math
 
 import numpy as np
 from mpi4py import MPI
@@ -36,6 +37,13 @@ class Strip(ctypes.Structure):
         # The slack keeps fields of a power-of-two size from competing for the same cache lines.
         storage = np.zeros((count, shape[0] * shape[1] + 72), dtype)[:, :-72].reshape(count, *shape)
         return storage[:, self.ghost : -self.ghost, self.ghost : -self.ghost]
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Single-precision zeros that start on a cache line."""
+    storage = np.zeros(math.prod(shape) + 16, np.float32)
+    start = -storage.ctypes.data % 64 // 4
+    return storage[start : start + math.prod(shape)].reshape(shape)
 
 
 def address(array: Array | None) -> int | None:
