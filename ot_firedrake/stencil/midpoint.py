@@ -13,8 +13,11 @@ from ot_firedrake.stencil.strips import Strip, Strips, address, addresses, align
 OVERLAP = 4
 """Each layer of overlap divides the error of ILU at a seam by about 3.7."""
 
-SINGLE_TOLERANCE = 1e-6
-"""The tightest tolerance that single precision meets dependably."""
+
+def suits_single_precision(level: Level, tolerance: float) -> bool:
+    """Whether its rounding is well below both the tolerance and the difference between the images."""
+    difference = np.sqrt(np.average((level.frames[-1] - level.frames[0]) ** 2, weights=level.mask))
+    return bool(tolerance >= 1e-6 and difference > 2e-3 * abs(level.frames).max())
 
 
 class Workspace(ctypes.Structure):
@@ -38,7 +41,7 @@ class MidpointStep(Step):
 
     def __init__(self, level: Level, layout: Strips, tolerance: float, prefix: str) -> None:
         super().__init__(layout, tolerance, prefix)
-        single = tolerance >= SINGLE_TOLERANCE
+        single = suits_single_precision(level, tolerance)
         self.kernels = midpoint_kernels(level.parameters.model, level.parameters.boundary, single)
         self.scale, overlap = level.tau / level.h, min(OVERLAP, min(*layout.counts, level.shape[1]) - 1)
         strip = layout.strip(overlap + 1)
