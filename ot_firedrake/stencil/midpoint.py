@@ -17,7 +17,7 @@ OVERLAP = 4
 def suits_single_precision(level: Level, tolerance: float) -> bool:
     """Whether its rounding is well below both the tolerance and the difference between the images."""
     difference = np.sqrt(np.average((level.frames[-1] - level.frames[0]) ** 2, weights=level.mask))
-    return bool(tolerance >= 1e-6 and difference > 2e-3 * abs(level.frames).max())
+    return bool(tolerance >= 1e-6 and difference > 1e-2 * abs(level.frames).max())
 
 
 class Workspace(ctypes.Structure):
