@@ -10,6 +10,7 @@ from mpi4py import MPI
 import ot_firedrake as otf
 from ot_firedrake.spacetime.sweeps import SweptObjective
 from ot_firedrake.stencil.objective import StencilObjective
+from ot_firedrake.stencil.strips import share_rows
 
 FORMS = list(
     itertools.product(("continuity", "advection"), ("lax-friedrichs", "midpoint"), ("periodic", "dirichlet", "open"))
@@ -86,3 +87,27 @@ def test_the_multigrid_cycle_is_symmetric_and_positive(boundary):
     matrix = np.array([objective.precondition(column[None])[0] for column in np.eye(126)])
     assert_close(matrix, matrix.T, 1e-5)  # it is in single precision
     assert np.linalg.eigvalsh(matrix).min() > 0
+
+
+@pytest.mark.parallel(2)
+def test_the_multigrid_cycle_is_the_same_on_two_ranks():
+    for shape, boundary in itertools.product([(3, 5), (13, 9), (70, 21), (135, 40)], ["open", "periodic"]):
+        level = otf.TransportProblem(texture(shape), texture(shape, 1), boundary=boundary, steps=2).level()
+        answers = []
+        for comm in MPI.COMM_WORLD, MPI.COMM_SELF:
+            objective = StencilObjective(level, comm)
+            velocity = objective.layout.scatter_velocity(level.h * noise(2, *shape, 2))
+            objective.value(velocity)
+            gradient = objective.gradient(velocity)
+            objective.update_metric(velocity)
+            answers.append(objective.layout.gather_velocity(objective.precondition(gradient)))
+        assert_close(*answers, 1e-5)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 7, 64])
+def test_rows_are_shared_evenly(ranks):
+    for rows in range(ranks, 3000, 13):
+        counts = share_rows(rows, ranks)
+        assert (len(counts), sum(counts)) == (ranks, rows)
+        assert rows // ranks * 15 / 16 - 1 < min(counts) <= max(counts) <= rows / ranks * 17 / 16 + 1
+        assert min(counts) >= min(rows // ranks, 2)

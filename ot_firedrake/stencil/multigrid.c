@@ -65,19 +65,24 @@ void cycle(const Stage *stage, int below)
     for (int c = 0; c < 2; c++) exchange(s, g.solution[c], 1);
     smooth(stage, 1);
     if (below) {
-        const ptrdiff_t coarse_stride = stride_of(&coarse->strip);
-        for (int c = 0; c < 2; c++)
+        const Strip *next = &coarse->strip;
+        const ptrdiff_t coarse_stride = stride_of(next), count = next->rows * coarse_stride;
+        const int shift = s->first_row - 2 * next->first_row;   /* not zero where the next stage is whole */
+        for (int c = 0; c < 2; c++) {
+            memset(coarse->load[c], 0, count * sizeof(float));
             for (ptrdiff_t i = 0; i < s->rows; i++) {
-                float *load = coarse->load[c] + i / 2 * coarse_stride;
+                float *load = coarse->load[c] + (i + shift) / 2 * coarse_stride;
                 SIMD for (int j = 0; j < s->columns; j++) g.line[0][j] = pull(&g, c, i * stride + j, stride);
                 g.line[0][s->columns] = 0;
-                if (i % 2 == 0) memset(load, 0, coarse->strip.columns * sizeof(float));
-                SIMD for (ptrdiff_t j = 0; j < coarse->strip.columns; j++) load[j] += g.line[0][2 * j] + g.line[0][2 * j + 1];
+                SIMD for (ptrdiff_t j = 0; j < next->columns; j++) load[j] += g.line[0][2 * j] + g.line[0][2 * j + 1];
             }
+            if (s->rows < s->all_rows && next->rows == next->all_rows)
+                MPI_Allreduce(MPI_IN_PLACE, coarse->load[c], count, MPI_FLOAT, MPI_SUM, MPI_Comm_f2c(s->comm));
+        }
         cycle(coarse, below - 1);
         for (int c = 0; c < 2; c++) {
             for (ptrdiff_t i = 0; i < s->rows; i++) {
-                const float *change = coarse->solution[c] + i / 2 * coarse_stride;
+                const float *change = coarse->solution[c] + (i + shift) / 2 * coarse_stride;
                 float *x = g.solution[c] + i * stride;
                 SIMD for (ptrdiff_t j = 0; j < s->columns / 2; j++) x[2 * j] += change[j], x[2 * j + 1] += change[j];
                 if (s->columns % 2) x[s->columns - 1] += change[s->columns / 2];

@@ -130,7 +130,7 @@ class StencilObjective(Objective):
         curvature = (weight * self.weights / np.sqrt(1 + self._softness * error**2)).reshape(shape)
         samples = self.states[np.unique(np.linspace(0, level.steps, 5).astype(int))].reshape(-1, *shape)
         across = np.gradient(samples, level.h, axis=2)
-        down = np.gradient(samples, level.h, axis=1) if shape[0] > 1 else np.zeros_like(samples)
+        down = self.layout.differences_down(samples) / level.h
         pairs = (across, across), (down, down), (across, down)
         reaction = curvature / len(samples) * np.array([np.einsum("kij,kij->ij", *pair) for pair in pairs])
         reaction[:2] += level.parameters.beta * level.parameters.drag * self.layout.volumes.reshape(shape)

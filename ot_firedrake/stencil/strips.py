@@ -56,6 +56,12 @@ def addresses(arrays: Array) -> ctypes.Array:
     return (ctypes.c_void_p * len(arrays))(*map(address, arrays))
 
 
+def share_rows(rows: int, ranks: int) -> list[int]:
+    """Nearly equal counts, cut at multiples of a power of two so that coarser grids are cut in the same places."""
+    unit = 2 ** int(math.log2(max(rows / ranks / 16, 1)))
+    return np.diff([*(unit * round(rank * rows / ranks / unit + 1e-9) for rank in range(ranks)), rows]).tolist()
+
+
 class Strips(Layout):
     """Row-major values of this rank's rows. A velocity holds all of its x components, then all of its y components.
 
@@ -72,7 +78,7 @@ class Strips(Layout):
         rows, columns = level.shape
         if rows < comm.size:
             raise InputError(f"an image of {rows} rows cannot be shared among {comm.size} ranks; use fewer")
-        self.counts = [len(part) for part in np.array_split(np.arange(rows), comm.size)]
+        self.counts = share_rows(rows, comm.size)
         first = sum(self.counts[: comm.rank])
         self.rows = slice(first, first + self.counts[comm.rank])
         down, across = np.ones(rows), np.ones(columns)
@@ -85,6 +91,13 @@ class Strips(Layout):
 
     def strip(self, ghost: int) -> Strip:
         return Strip.of(self.counts, self.shape[1], ghost, self.periodic, self.comm)
+
+    def differences_down(self, fields: Array) -> Array:
+        """What `numpy.gradient` gives along the rows of whole fields, for this rank's (K, rows, columns)."""
+        edges, rank = self.comm.allgather(fields[:, [0, -1]]), self.comm.rank
+        above, below = [edge[:, 1:] for edge in edges[:rank][-1:]], [edge[:, :1] for edge in edges[rank + 1 :][:1]]
+        whole = np.concatenate([*above, fields, *below], axis=1) if above or below else fields
+        return np.gradient(whole, axis=1)[:, len(above) :][:, : fields.shape[1]]
 
     def scatter(self, fields: Array) -> Array:
         return np.ascontiguousarray(fields[:, self.rows], float).reshape(len(fields), -1)
