@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ot_firedrake.level import Array
-from ot_firedrake.solvers.optimiser import Optimiser, Stalled
+from ot_firedrake.solvers.optimiser import Optimiser, Saddle, Stalled
 from ot_firedrake.solvers.trust import FORCING, REASONS, TrustRegion, make_ksp
 from ot_firedrake.stencil.elliptic import Elliptic
 from ot_firedrake.stencil.objective import StencilObjective
@@ -15,6 +15,9 @@ from ot_firedrake.stencil.segments import Segments
 
 CURVATURE = 3.0
 """The least damping, over the mean squared Courant number. It stands for the second-order terms that are left out."""
+
+STEADY = 0.9
+"""A step that promises this share of the one before, after that one kept its promise, shows a `Saddle`."""
 
 
 class DualGaussNewton(Optimiser):
@@ -57,6 +60,10 @@ class DualGaussNewton(Optimiser):
         self.correction, self.load = self.matrix.createVecs()
         self.step, self.work = np.empty((2, objective.level.controls, 2 * len(objective.weights)))
         self.region, self.masked = TrustRegion(), np.ptp(objective.level.mask) > 0
+        self.stationary, self.kept = False, np.inf  # what the last step promised, if it gained as much
+
+    def follow(self, relative_gradient: float, stationary: bool) -> None:
+        self.stationary = stationary
 
     def conserve(self, changes: Array) -> Array:
         """The nearest changes that some velocity can make. Masked pixels take most of the difference."""
@@ -112,6 +119,9 @@ class DualGaussNewton(Optimiser):
         for attempt in reversed(range(4)):
             correction, slope, count = self.find_step(moving=courant > 0)
             reason, damping = self.ksp.getConvergedReason(), region.damping
+            promise = -slope / 2 * (1 + damping) / (1 + least)  # of a whole step, were it not held back
+            if self.stationary and promise > STEADY * self.kept:
+                raise Saddle
             try:
                 if not slope < 0:
                     raise Stalled(f"the linear solver gave no descent direction ({REASONS[reason]})")
@@ -124,25 +134,24 @@ class DualGaussNewton(Optimiser):
         self.potential += length * correction
         gain = before - self.value
         region.update(slope, length, gain, before)
+        self.kept = promise if gain >= -slope / 2 else np.inf
         return {
             "step_length": length,
             "damping": damping,
-            "promise": -slope / 2 * (1 + damping) / (1 + least),  # of a whole step, had it not been held back
-            # The objective curves along the step by less than a quarter of what the regulariser alone would.
-            "flat": bool(length == 1 and gain > -slope * (1 - 1 / (1 + damping) / 8)),
+            "promise": promise,
             "linear_iterations": count,
             "linear_converged": reason > 0,
         }
 
     def snapshot(self) -> dict[str, Any]:
         arrays = {"potential": self.layout.gather(self.potential), "region": np.array(astuple(self.region))}
-        return super().snapshot() | arrays
+        return super().snapshot() | arrays | {"kept": self.kept}
 
     def restore(self, arrays: dict[str, Any]) -> None:
         super().restore(arrays)
         self.region = TrustRegion(*arrays["region"].tolist())
-        if "potential" in arrays:  # it only saves linear iterations, and some checkpoints have none
-            self.potential = self.layout.scatter(arrays["potential"])
+        if "potential" in arrays:  # a solve can go on without these two
+            self.potential, self.kept = self.layout.scatter(arrays["potential"]), float(arrays["kept"])
 
     def close(self) -> None:
         self.ksp.destroy()

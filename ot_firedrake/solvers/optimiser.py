@@ -19,6 +19,14 @@ class Stalled(Exception):
     """No step lowers the objective. The message says why."""
 
 
+class Saddle(Exception):
+    """The gradient is within the tolerance, but the steps have stopped shrinking, so no minimum is near to settle in.
+
+    The cost is not weighted by density, so on a fine grid it can pay to gather mass into filaments. That descent ends
+    only at singular transport steps, and the stationary point before it is the useful answer.
+    """
+
+
 class Optimiser(ABC):
     """Improves a velocity (controls, 2n), one iteration at a time.
 
@@ -47,8 +55,8 @@ class Optimiser(ABC):
     def iterate(self) -> dict[str, Any]:
         """Take one step, and return at least its ``step_length`` and ``linear_iterations``."""
 
-    def follow(self, relative_gradient: float) -> None:  # noqa: B027
-        """Learn how far the solve has come, before an iteration."""
+    def follow(self, relative_gradient: float, stationary: bool) -> None:  # noqa: B027
+        """Learn, before an iteration, how small the gradient is, and whether that is within the tolerance."""
 
     def error(self, relative_gradient: float) -> float:
         """What the stopping test compares with the tolerance."""

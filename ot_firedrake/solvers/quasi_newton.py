@@ -40,7 +40,7 @@ class QuasiNewton(Optimiser):
         super().start(velocity)
         self.single[:] = self.gradient.ravel()
 
-    def follow(self, relative_gradient: float) -> None:
+    def follow(self, relative_gradient: float, stationary: bool) -> None:
         self.lowest = min(self.lowest or relative_gradient, relative_gradient)
         self.objective.loosen(self.lowest)
 
@@ -114,7 +114,7 @@ class QuasiNewton(Optimiser):
         return arrays
 
     def restore(self, arrays: dict[str, Any]) -> None:
-        self.follow(float(arrays.get("lowest", 0)))
+        self.follow(float(arrays.get("lowest", 0)), stationary=False)
         super().restore(arrays)
         self.products, self.order = arrays["products"], arrays["order"].tolist()
         self.scale, self.count = float(arrays["scale"]), int(arrays["count"])

@@ -11,7 +11,7 @@ from ot_firedrake.errors import InputError
 from ot_firedrake.level import Array
 from ot_firedrake.settings import Settings
 from ot_firedrake.solvers.checkpoint import Checkpoint
-from ot_firedrake.solvers.optimiser import Optimiser, Stalled
+from ot_firedrake.solvers.optimiser import Optimiser, Saddle, Stalled
 
 Callback = Callable[[dict[str, Any]], None]
 
@@ -89,14 +89,17 @@ class Run:
         limit = min(settings.max_iterations, COARSE_ITERATIONS) if depth else settings.max_iterations
         measure = "relative step" if settings.undamped else "relative gradient"
         norm = objective.gradient_norm(optimiser.gradient) / self.reference
-        cause = None
-        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled() or self.saddle())):
+        cause, remark = None, ""
+        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled())):
             if len(history) >= limit:
                 cause = f"reached the limit of {limit} iterations"
                 break
-            optimiser.follow(norm)
+            optimiser.follow(norm, error <= tol)
             try:
                 before, entry = optimiser.value, optimiser.iterate()
+            except Saddle:
+                remark = ", near a saddle point from which the objective still falls; a smaller tol goes on from it"
+                break
             except Stalled as stall:
                 cause = None if error <= tol else str(stall)
                 break
@@ -125,24 +128,13 @@ class Run:
             optimiser.move_to_best()
             norm = objective.gradient_norm(optimiser.gradient) / self.reference
             return Ending(False, cause, optimiser.velocity, optimiser.value, self.at_rest, norm)
-        reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}"
-        if self.saddle() and not self.settled():
-            reason += ", near a saddle point from which the objective still falls; a smaller tol goes on from it"
+        reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}{remark}"
         return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, norm)
 
     def settled(self) -> bool:
         """Whether the last iteration gained and promised little; a steep gradient at rest flatters the first test."""
         last = self.progress.iterations[-1] if self.progress.iterations else None
         return last is not None and max(last["decrease"], last.get("promise", 0)) <= SETTLED * last["objective"]
-
-    def saddle(self) -> bool:
-        """Whether the objective was flat or concave along the last step, so that no minimum is near to settle in.
-
-        The cost is not weighted by density, so on a fine grid it can pay to gather mass into filaments. That descent
-        ends only at singular transport steps, and the stationary point before it is the useful answer.
-        """
-        history = self.progress.iterations
-        return bool(history and history[-1].get("flat"))
 
     def seconds(self) -> float:
         return time.perf_counter() - self.started
