@@ -11,7 +11,7 @@ from pathlib import Path
 import cases
 
 PARTS = "accuracy", "krylov", "peers", "sweep", "growth", "megapixel", "ranks"
-BUDGETS = ["32=5", "64=10", "128=40", "256=60", "512=60"]
+BUDGETS = ["32=5", "64=10", "128=40", "256=60", "512=45"]
 
 
 def race(arguments: argparse.Namespace) -> str:

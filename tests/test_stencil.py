@@ -72,6 +72,10 @@ def test_relaxation_converges_at_large_courant_numbers(shape):
     assert compare(shape, [24.0, -16.0]).fallbacks == 0
 
 
+def test_refinement_converges_at_a_courant_number_of_three_along_the_rows():
+    assert compare((9, 90), [12.0, 0.0], scheme="midpoint", boundary="open").fallbacks == 0
+
+
 @pytest.mark.parametrize("scheme", ["lax-friedrichs", "midpoint"])
 def test_a_wild_velocity_falls_back_to_petsc(scheme):
     assert compare((12, 9), 40 * noise(12, 9, 2), 1e-6, scheme=scheme).fallbacks > 0

@@ -3,7 +3,7 @@
    pixels past a periodic seam or a rank's edge, so that neither slows convergence. */
 
 #define MOST_ITERATIONS 80
-#define PIVOT_PASSES 4   /* each divides the error of a pivot by 14, at rest */
+#define NEGLIGIBLE 1e-3f   /* a sum of squared errors along a row, in the factors or their application */
 
 /* One row of the factors: unit lower, then the reciprocal of the pivot, then upper. They are zero beyond the cover. */
 static void prepare_row(const Step *step, int i)
@@ -27,12 +27,17 @@ static void prepare_row(const Step *step, int i)
     /* A pivot depends on the one to its west, but weakly, so a few passes along the row replace that slow recurrence. */
     float *from = w.correction, *to = f[SW];
     SIMD for (ptrdiff_t n = start; n < stop; n++) from[n] = 1 / f[CENTRE][n];
-    for (int pass = 1; pass <= PIVOT_PASSES; pass++) {
-        if (pass == PIVOT_PASSES) to = f[CENTRE];
-        SIMD for (ptrdiff_t n = start; n < stop; n++) to[n] = 1 / (f[CENTRE][n] - f[W][n] * f[E][n - 1] * from[n - 1]);
+    float change = INFINITY;
+    for (int pass = 0; pass < 40 && change > NEGLIGIBLE; pass++) {
+        change = 0;
+        SIMD for (ptrdiff_t n = start; n < stop; n++) {
+            to[n] = 1 / (f[CENTRE][n] - f[W][n] * f[E][n - 1] * from[n - 1]);
+            change += (to[n] - from[n]) * (to[n] - from[n]);
+        }
         float *const done = to;
         to = from, from = done;
     }
+    memcpy(f[CENTRE] + start, from + start, (stop - start) * sizeof(float));
     SIMD for (ptrdiff_t n = start; n < stop; n++) {
         f[W][n] *= f[CENTRE][n - 1];
         f[S][n] = a[S][n] - f[W][n] * f[SE][n - 1];
@@ -40,9 +45,9 @@ static void prepare_row(const Step *step, int i)
     SIMD for (ptrdiff_t n = start; n < stop; n++) f[SW][n] = a[SW][n] - f[W][n] * f[S][n - 1];
 }
 
-/* Solve z[n] = x[n] - weight[n] z[n - direction] along a row, where x and the weights are in the first two lines. The
-   weights are near 1/4, so eight terms are plenty for a preconditioner, and three passes that each double the reach
-   find those without a chain of dependent operations. */
+/* Solve z[n] = x[n] - weight[n] z[n - direction] along a row, where x and the weights are in the first two lines.
+   Three passes, which each double the reach, sum eight terms without a chain of dependent operations. At rest the weights
+   are near 1/4, so the other terms matter only where the Courant number is large. */
 INLINE void recur(float *const *lines, ptrdiff_t count, const int direction, float *z)
 {
     float *x = lines[0], *weight = lines[1], *two = lines[2], *product = lines[3];
@@ -50,7 +55,13 @@ INLINE void recur(float *const *lines, ptrdiff_t count, const int direction, flo
         two[n] = x[n] - weight[n] * x[n - direction], product[n] = weight[n] * weight[n - direction];
     SIMD for (ptrdiff_t n = 0; n < count; n++)
         x[n] = two[n] + product[n] * two[n - 2 * direction], weight[n] = product[n] * product[n - 2 * direction];
-    SIMD for (ptrdiff_t n = 0; n < count; n++) z[n] = x[n] + weight[n] * x[n - 4 * direction];
+    float rest = 0;
+    SIMD for (ptrdiff_t n = 0; n < count; n++) {
+        z[n] = x[n] + weight[n] * x[n - 4 * direction], product[n] = weight[n] * weight[n - 4 * direction];
+        rest += product[n] * product[n];
+    }
+    if (rest > NEGLIGIBLE)
+        for (ptrdiff_t k = 8, n = direction > 0 ? 8 : count - 9; k < count; k++, n += direction) z[n] += product[n] * z[n - 8 * direction];
 }
 
 /* The tolerance is relative to the load. */
