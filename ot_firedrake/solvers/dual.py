@@ -16,8 +16,8 @@ from ot_firedrake.stencil.segments import Segments
 CURVATURE = 3.0
 """The least damping, over the mean squared Courant number. It stands for the second-order terms that are left out."""
 
-STEADY = 0.9
-"""A step that promises this share of the one before, after that one kept its promise, shows a `Saddle`."""
+FLAT = 0.1
+"""A curvature, relative to the regulariser's, below which steps shrink so slowly that they show a `Saddle`."""
 
 
 class DualGaussNewton(Optimiser):
@@ -60,7 +60,7 @@ class DualGaussNewton(Optimiser):
         self.correction, self.load = self.matrix.createVecs()
         self.step, self.work = np.empty((2, objective.level.controls, 2 * len(objective.weights)))
         self.region, self.masked = TrustRegion(), np.ptp(objective.level.mask) > 0
-        self.stationary, self.kept = False, np.inf  # what the last step promised, if it gained as much
+        self.stationary, self.steady = False, np.inf  # what the next step would promise where the objective is flat
 
     def follow(self, relative_gradient: float, stationary: bool) -> None:
         self.stationary = stationary
@@ -120,7 +120,7 @@ class DualGaussNewton(Optimiser):
             correction, slope, count = self.find_step(moving=courant > 0)
             reason, damping = self.ksp.getConvergedReason(), region.damping
             promise = -slope / 2 * (1 + damping) / (1 + least)  # of a whole step, were it not held back
-            if self.stationary and promise > STEADY * self.kept:
+            if self.stationary and promise > self.steady:
                 raise Saddle
             try:
                 if not slope < 0:
@@ -134,7 +134,7 @@ class DualGaussNewton(Optimiser):
         self.potential += length * correction
         gain = before - self.value
         region.update(slope, length, gain, before)
-        self.kept = promise if gain >= -slope / 2 else np.inf
+        self.steady = promise * (1 - FLAT / (1 + damping)) ** 2 if gain >= -slope / 2 else np.inf
         return {
             "step_length": length,
             "damping": damping,
@@ -145,13 +145,13 @@ class DualGaussNewton(Optimiser):
 
     def snapshot(self) -> dict[str, Any]:
         arrays = {"potential": self.layout.gather(self.potential), "region": np.array(astuple(self.region))}
-        return super().snapshot() | arrays | {"kept": self.kept}
+        return super().snapshot() | arrays | {"steady": self.steady}
 
     def restore(self, arrays: dict[str, Any]) -> None:
         super().restore(arrays)
         self.region = TrustRegion(*arrays["region"].tolist())
         if "potential" in arrays:  # a solve can go on without these two
-            self.potential, self.kept = self.layout.scatter(arrays["potential"]), float(arrays["kept"])
+            self.potential, self.steady = self.layout.scatter(arrays["potential"]), float(arrays["steady"])
 
     def close(self) -> None:
         self.ksp.destroy()
