@@ -51,7 +51,7 @@ def package(frames: np.ndarray, options: dict, budget: float, **settings: object
 
 def reference(frames: np.ndarray, options: dict, budget: float) -> History:
     """Gauss-Newton with P2 and a line search, in SciPy."""
-    tolerance = 1e-2 * options["beta"] ** 0.5  # of 1e-3 to the paper's 1e-6, the fastest at 48 and 128 pixels
+    tolerance = 1e-2 * options["beta"] ** 0.5  # of 1e-3 to the paper's 1e-6, the fastest on Pepsi at 48 pixels
     watch = Stopwatch(budget)
     with suppress(OutOfTime):
         problem = otf.reference.Problem(frames[0], frames[-1], between=list(frames[1:-1]) or None, **options)
