@@ -206,6 +206,13 @@ def test_the_first_signal_is_deferred_and_the_second_is_not():
             signal.raise_signal(signal.SIGINT)
 
 
+def test_one_small_gain_does_not_end_lbfgs():
+    result = otf.morph(texture((24, 28)), np.roll(texture((24, 28)), 1, axis=1), tol=0.5)
+    small = [entry["decrease"] <= 2e-3 * entry["objective"] for entry in result.iterations]
+    assert result.converged
+    assert small[-3:] == [False, True, True]
+
+
 def test_a_first_guess_saves_iterations():
     solver = otf.TransportSolver(otf.TransportProblem(*SMALL, **PAPER), method="lbfgs")
     first = solver.solve()

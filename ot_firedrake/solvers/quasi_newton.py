@@ -24,6 +24,8 @@ class QuasiNewton(Optimiser):
     products. That, and storing the history in a checkpoint, is what TAO's implementation does not offer.
     """
 
+    settling = 2  # one poor direction can gain next to nothing, far from the minimum
+
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self.shape = objective.level.controls, len(self.layout.velocity_volumes)

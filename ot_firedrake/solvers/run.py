@@ -20,7 +20,7 @@ GRADIENT_FLOOR = 1e-11
 """A gradient this small, in units of brightness squared over h, is rounding: the images give no reason to move."""
 
 SETTLED = 2e-3
-"""Besides a small gradient, convergence needs the last iteration to lower the objective by less than this share."""
+"""Besides a small gradient, convergence needs an iteration to lower the objective by less than this share."""
 
 COARSE_TOLERANCE, COARSE_ITERATIONS = 1e-3, 100
 """A coarse level only supplies a first guess, so it is not solved further than this."""
@@ -87,10 +87,11 @@ class Run:
             return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, 0.0)
         tol = max(settings.tol, COARSE_TOLERANCE) if depth else settings.tol
         limit = min(settings.max_iterations, COARSE_ITERATIONS) if depth else settings.max_iterations
+        settling = 1 if depth else optimiser.settling
         measure = "relative step" if settings.undamped else "relative gradient"
         norm = objective.gradient_norm(optimiser.gradient) / self.reference
         cause, remark = None, ""
-        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled())):
+        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled(settling))):
             if len(history) >= limit:
                 cause = f"reached the limit of {limit} iterations"
                 break
@@ -131,10 +132,12 @@ class Run:
         reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}{remark}"
         return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, norm)
 
-    def settled(self) -> bool:
-        """Whether the last iteration gained and promised little; a steep gradient at rest flatters the first test."""
-        last = self.progress.iterations[-1] if self.progress.iterations else None
-        return last is not None and max(last["decrease"], last.get("promise", 0)) <= SETTLED * last["objective"]
+    def settled(self, count: int) -> bool:
+        """Whether the last iterations gained and promised little; a steep gradient at rest flatters the first test."""
+        recent = self.progress.iterations[-count:]
+        return bool(recent) and all(
+            max(entry["decrease"], entry.get("promise", 0)) <= SETTLED * entry["objective"] for entry in recent
+        )
 
     def seconds(self) -> float:
         return time.perf_counter() - self.started
