@@ -70,13 +70,13 @@ def shared_kernels() -> ctypes.CDLL:
     """The kernels of the cost and of the multigrid."""
     return _compile(
         "",
-        ["cost.c", "multigrid.c", "lattices.c"],
+        ["cost.c", "multigrid.c", "metric.c", "lattices.c"],
         {
             "misfit": [c_double, c_int, *[c_void_p] * 3, c_double, c_double, c_void_p],
-            "energy": [c_double, c_int, c_void_p, c_void_p, c_double, c_void_p],
-            "roughness": [c_double, *[c_void_p] * 3, c_double, c_double, *[c_void_p] * 3],
-            "prepare_stage": [None, c_void_p],
-            "cycle": [None, c_void_p, c_int],
+            "regularise": [c_double, *[c_void_p] * 3],
+            "set_metric": [None, *[c_void_p] * 4, *[c_int] * 3, c_void_p],
+            "prepare_stages": [None, c_void_p, c_int],
+            "precondition": [None, c_void_p, c_int, c_void_p, c_int],
             "set_links": [None, c_void_p, c_void_p, c_double],
             "prepare_lattices": [None, c_void_p, c_int],
             "descend": [None, c_void_p, c_int],

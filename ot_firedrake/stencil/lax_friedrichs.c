@@ -3,9 +3,6 @@
 
 #define REACH 1e-11   /* the squared reduction that single precision can be trusted with */
 
-typedef struct { const double *values, *above, *below; } Field;
-typedef struct { const double *row[3]; } Window;
-
 /* What is solved for: the new state, its change when the old state and the velocity change (for a periodic image
    only), or the multiplier. */
 enum { FORWARD, TANGENT, BACKWARD };
@@ -25,19 +22,10 @@ typedef struct {
 
 static void bind(Step *w, int input, const double *values)
 {
-    const Strip *s = &w->strip;
-    const double *last = values + (ptrdiff_t)(s->rows - 1) * s->columns;
-    double *above = w->ghosts + 2 * input * s->columns, *below = above + s->columns;
-    swap_rows(s, values, last, above, below, s->columns * sizeof(double));
-    w->inputs[input] = (Field){values, above, below};
+    w->inputs[input] = bordered(&w->strip, values, w->ghosts + 2 * input * w->strip.columns);
 }
 
-INLINE Window window(const Step *w, int input, ptrdiff_t i)
-{
-    const Field f = w->inputs[input];
-    const double *row = f.values + i * w->strip.columns;
-    return (Window){{i ? row - w->strip.columns : f.above, row, i < w->strip.rows - 1 ? row + w->strip.columns : f.below}};
-}
+INLINE Window window(const Step *w, int input, ptrdiff_t i) { return around(&w->strip, w->inputs[input], i); }
 
 /* Run the statements for each pixel of row i, with j, `kind` and the columns `at` = {west, j, east} set. */
 #define ALONG_ROW(s, i, ...)                                                                       \

@@ -1,4 +1,4 @@
-/* One level of the multigrid in multigrid.py. All fields are padded, and in single precision. The operator on
+/* One level of the multigrid in metric.py. All fields are padded, and in single precision. The operator on
    a vector field x is
 
        (A x)[c] = sum over links of weight[c] (x[c] - x[c] across the link) + sum over d of reaction[c, d] x[d]. */
@@ -16,8 +16,40 @@ INLINE float pull(const Stage *g, int c, ptrdiff_t n, ptrdiff_t stride)
            - g->reaction[c][n] * x[0] - g->reaction[2][n] * g->solution[1 - c][n];
 }
 
-/* Invert each pixel's 2 x 2 block, once the weights and reactions are in place. */
-void prepare_stage(const Stage *stage)
+/* Where the next stage is the first that every rank holds whole, add up their parts of one of its fields. */
+static void collect(const Strip *s, const Strip *next, float *field)
+{
+    if (s->rows < s->all_rows && next->rows == next->all_rows)
+        MPI_Allreduce(MPI_IN_PLACE, field, next->rows * stride_of(next), MPI_FLOAT, MPI_SUM, MPI_Comm_f2c(s->comm));
+}
+
+/* Make the next stage's operator. Piecewise constant transfer doubles the energy of a smooth field, hence the halves. */
+static void coarsen(const Stage *stage)
+{
+    const Strip *s = &stage->strip, *next = &stage[1].strip;
+    const ptrdiff_t stride = stride_of(s), coarse_stride = stride_of(next), count = next->rows * coarse_stride;
+    const ptrdiff_t pairs = s->columns / 2, shift = s->first_row - 2 * next->first_row;
+    for (int field = 0; field < 7; field++) {
+        const int east = field < 2, south = !east && field < 4, c = field % 2;
+        const float *fine = east ? stage->east[c] : south ? stage->south[c] : stage->reaction[field - 4];
+        float *coarse = east ? stage[1].east[c] : south ? stage[1].south[c] : stage[1].reaction[field - 4];
+        memset(coarse, 0, count * sizeof(float));
+        /* A link from a pixel to itself, across a periodic seam, carries nothing. */
+        if ((east && next->columns == 1) || (south && next->all_rows == 1)) continue;
+        const float left = east ? 0 : south ? 0.5 : 1, right = east || south ? 0.5 : 1;
+        for (ptrdiff_t i = 0; i < s->rows; i++) {
+            if (south && (s->first_row + i) % 2 == 0 && s->first_row + i < s->all_rows - 1) continue;
+            const float *row = fine + i * stride;
+            float *sum = coarse + (i + shift) / 2 * coarse_stride;
+            SIMD for (ptrdiff_t j = 0; j < pairs; j++) sum[j] += left * row[2 * j] + right * row[2 * j + 1];
+            if (s->columns % 2) sum[pairs] += right * row[2 * pairs];
+        }
+        collect(s, next, coarse);
+    }
+}
+
+/* Finish a stage whose weights and reactions are in place, and make the `below` stages that follow it in memory. */
+void prepare_stages(const Stage *stage, int below)
 {
     const Stage g = *stage;
     const ptrdiff_t stride = stride_of(&g.strip);
@@ -29,6 +61,9 @@ void prepare_stage(const Stage *stage)
             const double b = g.reaction[2][n], scale = 1 / (a * d - b * b);
             g.inverse[0][n] = d * scale, g.inverse[1][n] = a * scale, g.inverse[2][n] = -b * scale;
         }
+    if (!below) return;
+    coarsen(stage);
+    prepare_stages(stage + 1, below - 1);
 }
 
 static void smooth(const Stage *stage, int colour)
@@ -50,7 +85,7 @@ static void smooth(const Stage *stage, int colour)
 }
 
 /* A symmetric V-cycle from zero, over this stage and the `below` stages that follow it in memory. */
-void cycle(const Stage *stage, int below)
+static void cycle(const Stage *stage, int below)
 {
     const Stage g = *stage, *coarse = stage + 1;
     const Strip *s = &g.strip;
@@ -76,8 +111,7 @@ void cycle(const Stage *stage, int below)
                 g.line[0][s->columns] = 0;
                 SIMD for (ptrdiff_t j = 0; j < next->columns; j++) load[j] += g.line[0][2 * j] + g.line[0][2 * j + 1];
             }
-            if (s->rows < s->all_rows && next->rows == next->all_rows)
-                MPI_Allreduce(MPI_IN_PLACE, coarse->load[c], count, MPI_FLOAT, MPI_SUM, MPI_Comm_f2c(s->comm));
+            collect(s, next, coarse->load[c]);
         }
         cycle(coarse, below - 1);
         for (int c = 0; c < 2; c++) {
@@ -92,4 +126,21 @@ void cycle(const Stage *stage, int below)
     }
     smooth(stage, 1);
     smooth(stage, 0);
+}
+
+/* Replace each of `count` plain loads by `count` times one cycle's answer. */
+void precondition(const Stage *stage, int below, float *values, int count)
+{
+    const Strip *s = &stage->strip;
+    const ptrdiff_t stride = stride_of(s), width = s->columns, size = s->rows * width;
+    for (float *field = values; field < values + 2 * count * size; field += 2 * size) {
+        for (int c = 0; c < 2; c++)
+            for (ptrdiff_t i = 0; i < s->rows; i++) memcpy(stage->load[c] + i * stride, field + c * size + i * width, width * sizeof(float));
+        cycle(stage, below);
+        for (int c = 0; c < 2; c++)
+            for (ptrdiff_t i = 0; i < s->rows; i++) {
+                const float *answer = stage->solution[c] + i * stride;
+                SIMD for (ptrdiff_t j = 0; j < width; j++) field[c * size + i * width + j] = count * answer[j];
+            }
+    }
 }

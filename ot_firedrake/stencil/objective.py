@@ -1,7 +1,7 @@
 """The objective and its gradient by compiled sweeps."""
 
-import ctypes
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -11,9 +11,10 @@ from ot_firedrake.level import Array, Level
 from ot_firedrake.spacetime.interface import Objective
 from ot_firedrake.stencil.kernels import shared_kernels
 from ot_firedrake.stencil.lax_friedrichs import LaxFriedrichsStep
+from ot_firedrake.stencil.metric import Metric
 from ot_firedrake.stencil.midpoint import MidpointStep
-from ot_firedrake.stencil.multigrid import Multigrid
-from ot_firedrake.stencil.strips import Strips, address, addresses
+from ot_firedrake.stencil.regulariser import Regulariser
+from ot_firedrake.stencil.strips import Strips, address
 
 
 class StencilObjective(Objective):
@@ -29,46 +30,32 @@ class StencilObjective(Objective):
         self.frames = self.layout.scatter(level.frames)
         self.weights = self.layout.scatter(level.mask[None])[0] * self.layout.volumes
         self.states = np.tile(self.frames[0], (level.steps + 1, 1))
-        self.smooth = parameters.regulariser == "h1"
-        self._softness = parameters.misfit_threshold**-2
-        self._beta = parameters.beta / level.controls
-        self._inverse_mass = (1 / (self._beta * self.layout.velocity_volumes)).astype(np.float32)
-        self._tolerance = tolerance
-        self._outside = np.zeros_like(self.weights) if parameters.boundary == "open" else None
-        edge = np.ones((1, *level.shape))
-        edge[:, 1:-1, 1:-1] = 0
-        self._edge = np.flatnonzero(self.layout.scatter(edge))
-        self._edge_frames = self.frames[:, self._edge]
-        if self.smooth:
-            self._strip = self.layout.strip(1)
-            self._work = self._strip.padded(4)
-            self._stiffness = np.zeros_like(self.layout.links)
-            self._multigrid = Multigrid(self.layout)
+        self.regulariser = Regulariser(level, self.layout)
+        self._metric = None
+        if parameters.regulariser == "h1":
+            self._metric = Metric(level, self.layout, self.regulariser, self.weights)
+        self._softness, self._tolerance = parameters.misfit_threshold**-2, tolerance
+        self._misfit_weights = [level.misfit_weight(slab) for slab in range(level.steps)]
+        self._outside = None
+        if parameters.boundary == "open":
+            edge = np.ones((1, *level.shape))
+            edge[:, 1:-1, 1:-1] = 0
+            self._outside, self._edge = np.zeros_like(self.weights), np.flatnonzero(self.layout.scatter(edge))
+            frames = self.frames[:, self._edge]
+            self._inflows = [level.entering(frames, slab) for slab in range(level.steps)]
 
     def _entering(self, slab: int) -> Array | None:
         if self._outside is not None:
-            self._outside[self._edge] = self.level.entering(self._edge_frames, slab)
+            self._outside[self._edge] = self._inflows[slab]
         return self._outside
 
     def _misfit(self, slab: int, derivative: Array | None = None) -> float:
-        weight = self.level.misfit_weight(slab)
-        if not weight:
+        if not (weight := self._misfit_weights[slab]):
             return 0.0
         fields = self.states[slab + 1], self.level.blend(self.frames, slab + 1), self.weights
         return self.kernels.misfit(
             len(self.weights), *map(address, fields), weight, self._softness, address(derivative)
         )
-
-    def _regularisation(self, velocity: Array, derivative: Array | None = None) -> float:
-        volumes, weight = self.layout.velocity_volumes, self._beta * (self.level.parameters.drag if self.smooth else 1)
-        value = self.kernels.energy(len(velocity), address(velocity), address(volumes), weight, address(derivative))
-        if self.smooth:
-            softness = (self.level.h * self.level.parameters.gradient_threshold) ** -2
-            value += self.kernels.roughness(
-                *(ctypes.addressof(self._strip), address(velocity), address(self.layout.links), self._beta, softness),
-                *(addresses(self._work), address(derivative), address(self._stiffness)),
-            )
-        return value
 
     @PETSc.Log.EventDecorator("ot.objective")
     def value(self, velocity: Array, before_slab: Callable[[int], None] | None = None) -> float:
@@ -81,7 +68,7 @@ class StencilObjective(Objective):
                 before_slab(slab)
             if slab < len(velocity):
                 self.step.set_velocity(velocity, slab, transpose=False)
-                value += self._regularisation(velocity[slab])
+                value += self.regulariser.value(velocity[slab])
             if not self.step.advance(self.states[slab], self._entering(slab), self.states[slab + 1]):
                 return np.inf
             value += self._misfit(slab)
@@ -91,13 +78,11 @@ class StencilObjective(Objective):
     def gradient(self, velocity: Array, out: Array | None = None) -> Array:
         gradient, load = np.empty_like(velocity) if out is None else out, np.zeros_like(self.weights)
         self.check(velocity, gradient)
-        if self.smooth:
-            self._stiffness[:] = 0
         for slab in reversed(range(self.level.steps)):
             control, last = self.level.control(slab), slab == self.level.steps - 1
             if last or len(velocity) > 1:
                 self.step.set_velocity(velocity, control, transpose=True)
-                self._regularisation(velocity[control], gradient[control])
+                self.regulariser.differentiate(velocity[control], gradient[control], first=last)
             self._misfit(slab, load)
             self.step.pull_back(
                 self.states[slab], self.states[slab + 1], self._entering(slab), load, gradient[control], last
@@ -117,35 +102,17 @@ class StencilObjective(Objective):
 
     @PETSc.Log.EventDecorator("ot.update_metric")
     def update_metric(self, velocity: Array) -> None:
-        """For h1, the regulariser plus the misfit's curvature for small motion: the matrix of Horn and Schunck.
+        if self._metric:
+            self._metric.update(self.states, self.frames[-1])
 
-        Robust penalties enter by their secant weights. Under the continuity equation, compression along each axis
-        changes the state too, which stiffens the links.
-        """
-        if not self.smooth:
-            return
-        level, shape = self.level, self._stiffness.shape[1:]
-        weight = sum(level.misfit_weight(slab) * ((slab + 1) * level.tau) ** 2 for slab in range(level.steps))
-        error = self.states[-1] - self.frames[-1]
-        curvature = (weight * self.weights / np.sqrt(1 + self._softness * error**2)).reshape(shape)
-        samples = self.states[np.unique(np.linspace(0, level.steps, 5).astype(int))].reshape(-1, *shape)
-        across = np.gradient(samples, level.h, axis=2)
-        down = self.layout.differences_down(samples) / level.h
-        pairs = (across, across), (down, down), (across, down)
-        reaction = curvature / len(samples) * np.array([np.einsum("kij,kij->ij", *pair) for pair in pairs])
-        reaction[:2] += level.parameters.beta * level.parameters.drag * self.layout.volumes.reshape(shape)
-        east, south = np.repeat(self._stiffness[:, None], 2, axis=1)
-        if level.parameters.model == "continuity":
-            compression = curvature * np.mean(samples**2, axis=0) / level.h**2
-            east[0] += compression * (self.layout.links[0] > 0)
-            south[1] += compression * (self.layout.links[1] > 0)
-        self._multigrid.update(east, south, reaction)
+    @cached_property
+    def _inverse_mass(self) -> Array:
+        return (self.level.controls / self.level.parameters.beta / self.layout.velocity_volumes).astype(np.float32)
 
     @PETSc.Log.EventDecorator("ot.precondition")
     def precondition(self, gradient: Array) -> Array:
-        if not self.smooth:
+        if self._metric:
+            self._metric.solve(gradient)
+        else:
             gradient *= self._inverse_mass
-            return gradient
-        for row in gradient:
-            self._multigrid.solve(row, len(gradient))
         return gradient

@@ -47,13 +47,13 @@ def aligned_zeros(*shape: int) -> Array:
 
 
 def address(array: Array | None) -> int | None:
-    """Where an array's first value is."""
-    return None if array is None else array.ctypes.data
+    """Where a contiguous array starts. ``array.ctypes`` would cost more than the kernels do on a coarse level."""
+    return None if array is None else MPI.Get_address(array)
 
 
-def addresses(arrays: Array) -> ctypes.Array:
-    """A C array of the addresses of several fields."""
-    return (ctypes.c_void_p * len(arrays))(*map(address, arrays))
+def addresses(fields: Array | list[Array]) -> ctypes.Array:
+    """A C array of where several fields start, which may be padded."""
+    return (ctypes.c_void_p * len(fields))(*(field.ctypes.data for field in fields))
 
 
 def share_rows(rows: int, ranks: int) -> list[int]:
@@ -69,8 +69,8 @@ class Strips(Layout):
     ----------
     counts
         The number of rows on each rank.
-    links
-        The weights (2, rows, columns) of the differences to the east and to the south in the h1 regulariser.
+    down, across
+        How much of each of this rank's rows, and of each column, lies in the mesh.
     """
 
     def __init__(self, level: Level, comm: MPI.Comm) -> None:
@@ -83,21 +83,12 @@ class Strips(Layout):
         self.rows = slice(first, first + self.counts[comm.rank])
         down, across = np.ones(rows), np.ones(columns)
         down[[0, -1]] = across[[0, -1]] = edge_weight(level.parameters)
-        self.volumes = level.h**2 * np.outer(down[self.rows], across).ravel()
+        self.down, self.across = down[self.rows], across
+        self.volumes = level.h**2 * np.outer(self.down, across).ravel()
         self.velocity_volumes = np.tile(self.volumes, 2)
-        east, south = np.ones(columns), np.ones(rows)
-        east[-1] = south[-1] = self.periodic
-        self.links = np.array([np.outer(down[self.rows], east), np.outer(south[self.rows], across)])
 
     def strip(self, ghost: int) -> Strip:
         return Strip.of(self.counts, self.shape[1], ghost, self.periodic, self.comm)
-
-    def differences_down(self, fields: Array) -> Array:
-        """What `numpy.gradient` gives along the rows of whole fields, for this rank's (K, rows, columns)."""
-        edges, rank = self.comm.allgather(fields[:, [0, -1]]), self.comm.rank
-        above, below = [edge[:, 1:] for edge in edges[:rank][-1:]], [edge[:, :1] for edge in edges[rank + 1 :][:1]]
-        whole = np.concatenate([*above, fields, *below], axis=1) if above or below else fields
-        return np.gradient(whole, axis=1)[:, len(above) :][:, : fields.shape[1]]
 
     def scatter(self, fields: Array) -> Array:
         return np.ascontiguousarray(fields[:, self.rows], float).reshape(len(fields), -1)
