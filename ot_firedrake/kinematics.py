@@ -14,7 +14,7 @@ import numpy as np
 
 from ot_firedrake.errors import InputError
 
-__all__ = ["carry", "carry_each", "carry_rows", "jacobian_determinant", "pull_back", "trace"]
+__all__ = ["carry", "carry_each", "jacobian_determinant", "pull_back", "substeps_for", "trace"]
 
 SINGLE_PRECISION_PIXELS = 250_000  # larger images are worked in float32, which still resolves 0.001 pixels
 _STRAIN_PER_SUBSTEP = 0.25
@@ -22,9 +22,7 @@ _MOST_SUBSTEPS = 16
 _BLOCK_PIXELS = 16_384  # the temporaries of one block of rows stay in cache
 
 
-def trace(
-    velocity: np.ndarray, periodic: bool, *, stride: int = 1, backward: bool = False, rows: slice | None = None
-) -> np.ndarray:
+def trace(velocity: np.ndarray, periodic: bool, *, stride: int = 1, backward: bool = False) -> np.ndarray:
     """Return the displacement X(1) - X(0) of the path dX/dt = v(X, t) from each pixel.
 
     The midpoint rule takes as many sub-steps, up to 16, as keep dt |grad v| under 1/4.
@@ -37,24 +35,14 @@ def trace(
         Integrate on a lattice this many times coarser and interpolate; for velocities smooth on that scale.
     backward : bool
         Run from time 1 to time 0, which gives the displacement of the inverse map.
-    rows : slice, optional
-        Start only from these rows, so that ranks can share the work. It needs a stride of 1.
 
     Returns
     -------
     (H, W, 2) array
         In pixels. Paths that cross a periodic seam are not wrapped.
     """
-    lattice = _Lattice(velocity, periodic, stride, rows)
+    lattice = _Lattice(velocity, periodic, stride)
     return lattice.to_pixels(lattice.trace(backward))
-
-
-def carry_rows(image: np.ndarray, velocity: np.ndarray, periodic: bool, rows: slice) -> np.ndarray:
-    """Return some rows of `carry`, with its default options, for a stationary velocity."""
-    lattice = _Lattice(np.broadcast_to(velocity[0], velocity.shape), periodic, 1, rows)
-    sampler = _Sampler(image, lattice.pixels, periodic, order=3, conserve=False)
-    moved = (sampler(lattice.to_pixels(step), None, rows.start) for step in lattice.maps_to_start(backward=False))
-    return np.array([sampler.image[rows], *moved])
 
 
 def carry(
@@ -136,10 +124,17 @@ def jacobian_determinant(flow: np.ndarray, periodic: bool) -> np.ndarray:
     return (1 + derivative(0, 1)) * (1 + derivative(1, 0)) - derivative(0, 0) * derivative(1, 1)
 
 
+def substeps_for(strain: float, steps: int) -> int:
+    """How many sub-steps a step needs, given the largest change of its velocity between neighbouring points."""
+    if not np.isfinite(strain):
+        raise InputError("the velocity holds NaN or infinite values")
+    return min(_MOST_SUBSTEPS, max(1, ceil(strain / steps / _STRAIN_PER_SUBSTEP)))
+
+
 class _Lattice:
     """The points from which paths start. Displacements on it are complex, in units of its own spacing."""
 
-    def __init__(self, velocity: np.ndarray, periodic: bool, stride: int, rows: slice | None = None) -> None:
+    def __init__(self, velocity: np.ndarray, periodic: bool, stride: int) -> None:
         velocity = np.asarray(velocity)
         if velocity.ndim != 4 or velocity.shape[-1] != 2 or velocity.size == 0:
             raise InputError(f"the velocity must have shape (steps, height, width, 2), not {velocity.shape}")
@@ -156,7 +151,6 @@ class _Lattice:
         ends = 0 if periodic else 1
         self.spacing = [(side - ends) / (points - ends) for side, points in zip(self.pixels, self.shape, strict=True)]
         self.points = (np.arange(self.shape[1]) + 1j * np.arange(self.shape[0])[:, None]).astype(self.complex)
-        self.points = self.points[rows or slice(None)]
 
     def trace(self, backward: bool) -> np.ndarray:
         displacement = np.zeros_like(self.points)
@@ -200,9 +194,7 @@ class _Lattice:
                     step = step / self.spacing[::-1]
                 move = _pad(np.ascontiguousarray(step, self.real).view(self.complex)[..., 0], self.periodic)
                 strain = np.max([np.abs(np.diff(_components(move), axis=axis)).max() for axis in (0, 1)])
-                if not np.isfinite(strain):
-                    raise InputError("the velocity holds NaN or infinite values")
-                substeps = min(_MOST_SUBSTEPS, max(1, ceil(strain / len(self.velocity) / _STRAIN_PER_SUBSTEP)))
+                substeps = substeps_for(strain, len(self.velocity))
                 move *= sign / (len(self.velocity) * substeps)
             yield move, substeps
 
@@ -239,18 +231,15 @@ class _Sampler:
             for channel in channels
         ]
 
-    def __call__(self, displacement: np.ndarray, determinant: np.ndarray | None, first_row: int = 0) -> np.ndarray:
+    def __call__(self, displacement: np.ndarray, determinant: np.ndarray | None) -> np.ndarray:
         from scipy import ndimage
 
         height, width = self.image.shape[:2]
-        frame = np.empty((len(displacement), *self.image.shape[1:]), self.image.dtype)
+        frame = np.empty_like(self.image, order="C")
         channels = np.atleast_3d(frame)
         for rows in _blocks(displacement.shape):
             x = displacement[rows, :, 0] + np.arange(width, dtype=displacement.dtype)
-            y = (
-                displacement[rows, :, 1]
-                + np.arange(first_row, first_row + len(frame), dtype=displacement.dtype)[rows, None]
-            )
+            y = displacement[rows, :, 1] + np.arange(height, dtype=displacement.dtype)[rows, None]
             x, y = _inside(x, width, self.periodic), _inside(y, height, self.periodic)
             if self.order == 0:
                 frame[rows] = self.image[(y + 0.5).astype(np.intp) % height, (x + 0.5).astype(np.intp) % width]

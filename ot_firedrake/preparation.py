@@ -1,7 +1,7 @@
 """From the frames as read to the frames that a level is solved on."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from ot_firedrake.level import Array
 from ot_firedrake.parameters import Parameters
@@ -10,26 +10,41 @@ SHADING_REMOVED = 0.9
 """The share of the local mean that ``detail`` takes away. The rest keeps a hold on objects with no texture."""
 
 
+def resampler(count: int, size: int, periodic: bool) -> sparse.csr_array:
+    """The matrix that `to_level` applies along an axis."""
+
+    def taps(centres: Array, offsets: Array, weights: Array) -> sparse.csr_array:
+        columns = centres[:, None] + offsets
+        columns = columns % count if periodic else columns.clip(0, count - 1)
+        entries = np.broadcast_to(weights, columns.shape).ravel(), columns.ravel()
+        return sparse.csr_array((*entries, len(offsets) * np.arange(len(centres) + 1)), shape=(len(centres), count))
+
+    before, fraction = np.divmod((np.arange(size) + 0.5) * count / size - 0.5, 1)
+    matrix = taps(before.astype(int), np.arange(2), np.c_[1 - fraction, fraction])
+    if count <= size:
+        return matrix
+    sigma = 0.4 * np.sqrt((count / size) ** 2 - 1)
+    offsets = np.arange(-round(4 * sigma), round(4 * sigma) + 1)
+    bell = np.exp(-((offsets / sigma) ** 2) / 2)
+    return matrix @ taps(np.arange(count), offsets, bell / bell.sum())
+
+
 def to_level(fields: Array, shape: tuple[int, int], periodic: bool = False) -> Array:
     """Fields (..., H, W) at another level: linear interpolation, after a blur against aliasing.
 
-    Unlike the readers' resampling, it keeps double precision and can wrap around.
+    Unlike the readers' resampling, it keeps double precision and can wrap around. A constant stays exactly constant.
     """
     if fields.shape[-2:] == shape:
         return fields
-    for axis, size in zip((-2, -1), shape, strict=True):
-        count = fields.shape[axis]
-        if count > size:
-            sigma = 0.4 * np.sqrt((count / size) ** 2 - 1)
-            fields = ndimage.gaussian_filter1d(fields, sigma, axis, mode="wrap" if periodic else "nearest")
-        position = (np.arange(size) + 0.5) * count / size - 0.5
-        before = np.floor(position).astype(int)
-        fraction = (position - before).reshape(-1, *[1] * (-1 - axis))
-        low, high = (fields.take(index, axis, mode="wrap" if periodic else "clip") for index in (before, before + 1))
-        high -= low
-        high *= fraction
-        fields = np.add(low, high, out=high)
-    return fields
+    down, across = (resampler(count, size, periodic) for count, size in zip(fields.shape[-2:], shape, strict=True))
+    result = np.empty((*fields.shape[:-2], *shape), np.result_type(fields, np.float32))
+    for index in np.ndindex(fields.shape[:-2]):
+        field = fields[index]
+        if not np.ptp(field):
+            result[index] = field[0, 0]
+        else:  # the transposes fall on the smaller array
+            result[index] = (down @ field) @ across.T if len(field) > shape[0] else down @ (field @ across.T)
+    return result
 
 
 def fill_masked(frames: Array, mask: Array) -> Array:

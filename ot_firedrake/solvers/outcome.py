@@ -1,5 +1,6 @@
 """From the last iterate to a `Result`: whole arrays in pixel units, and the report."""
 
+import functools
 import inspect
 import math
 import platform
@@ -21,6 +22,8 @@ from ot_firedrake.solvers.run import Ending
 from ot_firedrake.solvers.schedule import top_speed
 from ot_firedrake.spacetime.interface import Objective
 from ot_firedrake.spacetime.sweeps import SweptObjective
+from ot_firedrake.stencil.objective import StencilObjective
+from ot_firedrake.stencil.paths import Paths
 
 
 def grid_fields(problem: TransportProblem, objective: Objective, local: Array) -> dict[str, Any]:
@@ -33,24 +36,24 @@ def grid_fields(problem: TransportProblem, objective: Objective, local: Array) -
     velocity = layout.gather_velocity(local)
     velocity /= level.h
     velocity = np.broadcast_to(velocity, (level.steps, *level.shape, 2)) if parameters.stationary else velocity
-    comm, periodic, conserve = layout.comm, parameters.periodic, parameters.model == "continuity"
-    rows = slice(*(level.shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1)))
-    unfiltered = not (parameters.smoothing or parameters.detail)
-    if not unfiltered and problem.step_form is not None:  # characteristics would not solve the user's equation
-        objective = SweptObjective(problem.discretise(replace(level, frames=problem.prepared)))
-    if unfiltered or problem.step_form is not None:
-        objective.states[0] = layout.scatter(first[None])[0]
-        if not math.isfinite(objective.value(local)):
-            raise InputError("the first image cannot be carried along the velocity found: a transport step is singular")
-        states = layout.gather(objective.states)
-    elif parameters.stationary and not conserve and comm.size > 1:
-        states = np.concatenate(comm.allgather(kinematics.carry_rows(first, velocity, periodic, rows)), axis=1)
+    paths = Paths(velocity, parameters.periodic, layout.comm)
+    if (parameters.smoothing or parameters.detail) and problem.step_form is None:
+        states = paths.carry(first, conserve=parameters.model == "continuity")
     else:
-        states = kinematics.carry(first, velocity, periodic, conserve=conserve)
-    flow = np.concatenate(comm.allgather(kinematics.trace(velocity, periodic, rows=rows)))
-    return {"states": states, "velocity": velocity, "flow": flow}
+        if parameters.smoothing or parameters.detail:  # characteristics would not solve the user's equation
+            objective = SweptObjective(problem.discretise(replace(level, frames=problem.prepared)))
+        # The methods on the stencils end with a sweep at their last iterate.
+        if not (isinstance(objective, StencilObjective) and np.array_equal(level.frames[0], first)):
+            objective.states[0] = layout.scatter(first[None])[0]
+            if not math.isfinite(objective.value(local)):
+                raise InputError(
+                    "the first image cannot be carried along the velocity found: a transport step is singular"
+                )
+        states = layout.gather(objective.states)
+    return {"states": states, "velocity": velocity, "flow": paths.trace()}
 
 
+@functools.cache
 def versions() -> dict[str, str]:
     packages = {name: metadata.version(name) for name in ("firedrake", "petsc4py", "numpy", "scipy", "scikit-image")}
     return {"ot_firedrake": __version__, "python": platform.python_version(), **packages}
@@ -93,7 +96,7 @@ def result(
         "mass_ratio": None if problem.mass_ratios is None else float(problem.mass_ratios[-1]),
         "notes": list(problem.notes),
         "parameters": chosen | settings,
-        "versions": versions(),
+        "versions": dict(versions()),
         "iterations": progress["iterations"],
         "coarse_iterations": progress["coarse_iterations"],
     }

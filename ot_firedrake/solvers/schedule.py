@@ -53,7 +53,7 @@ def steps_for(velocity: Array | None, parameters: Parameters, finest: bool) -> i
 def refine_space(velocity: Array, shape: tuple[int, int], periodic: bool) -> Array:
     """A velocity (K, H, W, 2) in pixels, at another resolution."""
     ratios = np.array([shape[1] / velocity.shape[2], shape[0] / velocity.shape[1]])
-    return np.moveaxis(to_level(np.moveaxis(velocity * ratios, -1, 1), shape, periodic), 1, -1)
+    return np.moveaxis(to_level(np.moveaxis(velocity, -1, 1) * ratios[:, None, None], shape, periodic), 1, -1)
 
 
 def refine_time(velocity: Array, count: int) -> Array:

@@ -67,10 +67,10 @@ def midpoint_kernels(model: Model, boundary: Boundary, single: bool) -> ctypes.C
 
 @functools.cache
 def shared_kernels() -> ctypes.CDLL:
-    """The kernels of the cost and of the multigrid."""
+    """The kernels of the cost, the multigrids and the particle paths."""
     return _compile(
         "",
-        ["cost.c", "multigrid.c", "metric.c", "lattices.c"],
+        ["cost.c", "multigrid.c", "metric.c", "lattices.c", "paths.c"],
         {
             "misfit": [c_double, c_int, *[c_void_p] * 3, c_double, c_double, c_void_p],
             "regularise": [c_double, *[c_void_p] * 3],
@@ -81,5 +81,8 @@ def shared_kernels() -> ctypes.CDLL:
             "prepare_lattices": [None, c_void_p, c_int],
             "descend": [None, c_void_p, c_int],
             "ascend": [None, c_void_p, c_int],
+            "add_field": [None, *[c_void_p] * 3, c_double, c_void_p, c_void_p],
+            "strain": [c_double, c_void_p, c_void_p],
+            "sample_spline": [None, *[c_void_p] * 4],
         },
     )

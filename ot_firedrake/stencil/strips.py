@@ -62,6 +62,13 @@ def share_rows(rows: int, ranks: int) -> list[int]:
     return np.diff([*(unit * round(rank * rows / ranks / unit + 1e-9) for rank in range(ranks)), rows]).tolist()
 
 
+def gather_rows(comm: MPI.Comm, counts: list[int], parts: Array, fields: Array) -> Array:
+    """Fill whole fields (K, H, W) with every rank's rows of them, and return them."""
+    for part, field in zip(parts, fields, strict=True):
+        comm.Allgatherv(part, (field, [count * field.shape[1] for count in counts]))
+    return fields
+
+
 class Strips(Layout):
     """Row-major values of this rank's rows. A velocity holds all of its x components, then all of its y components.
 
@@ -94,12 +101,7 @@ class Strips(Layout):
         return np.ascontiguousarray(fields[:, self.rows], float).reshape(len(fields), -1)
 
     def gather(self, values: Array) -> Array:
-        if self.comm.size == 1:
-            return values.reshape(len(values), *self.shape).copy()
-        fields = np.empty((len(values), *self.shape), values.dtype)
-        for part, field in zip(values, fields, strict=True):
-            self.comm.Allgatherv(part, (field, [count * self.shape[1] for count in self.counts]))
-        return fields
+        return gather_rows(self.comm, self.counts, values, np.empty((len(values), *self.shape), values.dtype))
 
     def scatter_velocity(self, fields: Array) -> Array:
         return np.moveaxis(fields[:, self.rows], -1, 1).copy().reshape(len(fields), -1)
