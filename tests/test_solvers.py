@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from cases import assert_close, noise, texture, wave
 from firedrake import Constant
-from mpi4py import MPI
 
 import ot_firedrake as otf
 from ot_firedrake.solvers.interruption import deferred_signals
@@ -137,23 +136,6 @@ def test_what_auto_chooses(images, options, method, preconditioner):
     assert (chosen["method"], chosen["preconditioner"]) == (method, preconditioner)
 
 
-@pytest.mark.parallel(2)
-def test_one_and_two_ranks_agree():
-    pair = texture((26, 29)), np.roll(texture((26, 29)), 1, axis=0)
-    runs = [
-        (otf.morph, SMALL, PAPER | {"method": "gauss-newton", "tol": 1e-7}),
-        (otf.morph, SMALL, PAPER | {"preconditioner": "direct", "tol": 1e-7}),
-        (otf.morph, SMALL, PAPER | {"tol": 1e-7}),
-        (otf.flow, pair, {"tol": 1e-7}),
-    ]
-    for solve, images, options in runs:
-        shared, alone = (solve(*images, **options, comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
-        assert (shared.parameters["ranks"], alone.parameters["ranks"]) == (2, 1)
-        assert shared.objective == pytest.approx(alone.objective, rel=1e-8)
-        assert_close(shared.flow, alone.flow, 1e-3)
-        assert_close(shared.states, alone.states, 1e-4)
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -206,11 +188,11 @@ def test_the_first_signal_is_deferred_and_the_second_is_not():
             signal.raise_signal(signal.SIGINT)
 
 
-def test_one_small_gain_does_not_end_lbfgs():
+def test_lbfgs_goes_on_while_its_model_promises_more():
     result = otf.morph(texture((24, 28)), np.roll(texture((24, 28)), 1, axis=1), tol=0.5)
-    small = [entry["decrease"] <= 2e-3 * entry["objective"] for entry in result.iterations]
+    shares = [max(entry["decrease"], entry["promise"]) / entry["objective"] for entry in result.iterations]
     assert result.converged
-    assert small[-3:] == [False, True, True]
+    assert shares[-1] <= 2e-3 < min(shares[:-1])
 
 
 def test_a_first_guess_saves_iterations():

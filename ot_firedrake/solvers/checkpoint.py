@@ -38,10 +38,10 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike, inputs: dict[str, Any], comm: MPI.Comm) -> None:
         self.path, self.comm = Path(path).expanduser(), comm
         self.inputs = json.loads(json.dumps(inputs, default=str))
-        self._written, self._cost = time.monotonic(), 0.0
+        self._written, self._cost = -np.inf, 0.0
 
     def due(self, size: float) -> bool:
-        """Whether it is time to write about ``size`` bytes."""
+        """Whether it is time to write about ``size`` bytes. The first write is due at once."""
         interval = max(SHORTEST_INTERVAL, max(self._cost, size / BYTES_PER_SECOND) / WRITING_SHARE)
         return self.comm.bcast(time.monotonic() - self._written > interval)
 

@@ -37,12 +37,9 @@ class Optimiser(ABC):
     courant_step
         A first trial changes no Courant number by more than this, or than the largest so far. The linearisation means
         nothing beyond that, and wild velocities make for slow sweeps.
-    settling
-        How many iterations in a row must gain little for the objective to count as settled.
     """
 
     courant_step = 1.0
-    settling = 1
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.layout = objective, objective.layout

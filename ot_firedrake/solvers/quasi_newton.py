@@ -24,8 +24,6 @@ class QuasiNewton(Optimiser):
     products. That, and storing the history in a checkpoint, is what TAO's implementation does not offer.
     """
 
-    settling = 2  # one poor direction can gain next to nothing, far from the minimum
-
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self.shape = objective.level.controls, len(self.layout.velocity_volumes)
@@ -91,7 +89,7 @@ class QuasiNewton(Optimiser):
             self.order = []
             return self.iterate()
         self.remember(direction, length, before, length * (self.layout.dot(self.single, direction) - slope))
-        return {"step_length": length, "linear_iterations": 0}
+        return {"step_length": length, "promise": -slope / 2, "linear_iterations": 0}
 
     @PETSc.Log.EventDecorator("ot.quasi_newton_update")
     def remember(self, direction: Array, length: float, before: Array, curvature: float) -> None:

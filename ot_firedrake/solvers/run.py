@@ -36,6 +36,9 @@ class Progress:
     iterations: list[dict[str, Any]] = field(default_factory=list)
     coarse_iterations: list[dict[str, Any]] = field(default_factory=list)
 
+    def move_to(self, stage: int) -> None:
+        self.stage, self.coarse_iterations, self.iterations = stage, self.coarse_iterations + self.iterations, []
+
 
 @dataclass
 class Ending:
@@ -87,11 +90,10 @@ class Run:
             return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, 0.0)
         tol = max(settings.tol, COARSE_TOLERANCE) if depth else settings.tol
         limit = min(settings.max_iterations, COARSE_ITERATIONS) if depth else settings.max_iterations
-        settling = 1 if depth else optimiser.settling
         measure = "relative step" if settings.undamped else "relative gradient"
         norm = objective.gradient_norm(optimiser.gradient) / self.reference
         cause, remark = None, ""
-        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled(settling))):
+        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled())):
             if len(history) >= limit:
                 cause = f"reached the limit of {limit} iterations"
                 break
@@ -115,7 +117,7 @@ class Run:
             history.append(
                 entry | {"level": depth, "shape": list(objective.level.shape), "steps": objective.level.steps}
             )
-            self.keep(optimiser, always=len(history) == 1 and not self.progress.coarse_iterations)
+            self.keep(optimiser)
             if self.callback:
                 self.callback(history[-1])
         if cause:
@@ -132,12 +134,13 @@ class Run:
         reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}{remark}"
         return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, norm)
 
-    def settled(self, count: int) -> bool:
-        """Whether the last iterations gained and promised little; a steep gradient at rest flatters the first test."""
-        recent = self.progress.iterations[-count:]
-        return bool(recent) and all(
-            max(entry["decrease"], entry.get("promise", 0)) <= SETTLED * entry["objective"] for entry in recent
-        )
+    def settled(self) -> bool:
+        """Whether the last iteration gained and promised little; a steep gradient at rest flatters the first test.
+
+        A step that overshoots can gain next to nothing far from the minimum, but then its model promised more.
+        """
+        last = self.progress.iterations[-1] if self.progress.iterations else None
+        return last is not None and max(last["decrease"], last.get("promise", 0)) <= SETTLED * last["objective"]
 
     def seconds(self) -> float:
         return time.perf_counter() - self.started

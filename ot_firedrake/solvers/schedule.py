@@ -21,12 +21,12 @@ CAREFUL_STEPS = 32
 MOST_STEPS = 100
 
 
-def shapes(shape: tuple[int, int], levels: int | None, ranks: int) -> list[tuple[int, int]]:
+def shapes(shape: tuple[int, int], levels: int | None) -> list[tuple[int, int]]:
     """Resolutions from the coarsest to ``shape``, each about half the next."""
     result, smallest = [shape], COARSEST if levels is None else 3
     while levels is None or len(result) < levels:
         rows, columns = ((size + 1) // 2 for size in result[0])
-        if min(rows, columns) < smallest or rows < ranks:
+        if min(rows, columns) < smallest:
             break
         result.insert(0, (rows, columns))
     return result

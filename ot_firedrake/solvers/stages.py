@@ -1,6 +1,7 @@
 """The stages of a solve, from coarse to fine: an optimiser for each, and what each hands to the next."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,44 +19,97 @@ from ot_firedrake.solvers.newton import Newton, UndampedNewton
 from ot_firedrake.solvers.optimiser import Optimiser
 from ot_firedrake.solvers.quasi_newton import QuasiNewton
 from ot_firedrake.solvers.run import Ending, Progress, Run
+from ot_firedrake.solvers.tasks import share_out
 from ot_firedrake.spacetime.interface import Objective
 from ot_firedrake.spacetime.sweeps import SweptObjective
 from ot_firedrake.stencil.objective import StencilObjective
 
-ALIGNMENT_SIZE = 96
-"""The finest coarse level that is at most this long is solved again from an affine fit, and the better answer kept."""
+SMALL = 96
+"""The longest side of a coarse level that one rank solves faster than several."""
+
+Answer = tuple[float, Array | None, Progress]
+"""The objective that some stages reach, their velocity in pixels, and their history."""
+
+
+def in_pixels(objective: Objective, ending: Ending) -> Array:
+    velocity = objective.layout.gather_velocity(ending.velocity)
+    velocity /= objective.level.h
+    return velocity
 
 
 class Stages:
-    """Runs the levels of a problem with resolved settings."""
+    """Runs the levels of a problem with resolved settings.
+
+    Attributes
+    ----------
+    small
+        How many of the stages are coarse and `SMALL`. They decide which local minimum is found, and rounding can sway
+        that, so on the stencils they are not shared among ranks.
+    """
 
     def __init__(self, problem: TransportProblem, settings: Settings, prefix: str) -> None:
-        self.problem, self.settings, self.prefix, parameters = problem, settings, prefix, problem.parameters
-        self.shapes = schedule.shapes(problem.shape, settings.levels, problem.comm.size)
-        self.last = len(self.shapes) - 1
-        small = [stage for stage, shape in enumerate(self.shapes[:-1]) if max(shape) <= ALIGNMENT_SIZE]
-        aligns = parameters.regulariser == "h1" and not parameters.periodic and settings.method == "lbfgs"
-        self.aligned = small[-1] if small and aligns else None
-        self.check_memory(problem.shape, schedule.steps_for(None, parameters, finest=True))
+        self.problem, self.settings, self.prefix = problem, settings, prefix
+        self.compiled, ranks = settings.assembly == "stencil", problem.comm.size
+        coarse = schedule.shapes(problem.shape, settings.levels)[:-1]
+        coarse = [shape for shape in coarse if shape[0] >= ranks or (self.compiled and max(shape) <= SMALL)]
+        self.shapes, self.last = [*coarse, problem.shape], len(coarse)
+        self.small = sum(max(shape) <= SMALL for shape in coarse)
+        self.small_comm = MPI.COMM_SELF if self.compiled else problem.comm
+        self.free = self.free_memory()
+        self.check_memory(problem.shape, schedule.steps_for(None, problem.parameters, finest=True))
 
     def solve(self, run: Run, guess: Array | None, arrays: dict[str, Any] | None) -> tuple[Objective, Ending]:
         """Go on from the stage in ``run.progress``, at a velocity in pixels, a checkpoint's arrays, or rest."""
-        progress, parameters = run.progress, self.problem.parameters
+        progress, parameters, self.free = run.progress, self.problem.parameters, self.free_memory()
+        if progress.stage < self.small:
+            guess, arrays = self.open(run, arrays), None
         while True:
             objective, ending = self.solve_stage(run, guess, arrays)
             finest = progress.stage == self.last
             if finest and (parameters.steps or not ending.converged):
                 return objective, ending
-            if progress.stage == self.aligned:
-                objective, ending = self.realign(run, objective, ending)
-            guess, arrays = objective.layout.gather_velocity(ending.velocity) / objective.level.h, None
+            guess, arrays = in_pixels(objective, ending), None
             # The finest level is repeated with more steps if the motion has outgrown them.
             if finest and schedule.steps_for(guess, parameters, finest) <= 1.5 * progress.steps:
                 return objective, ending
-            progress.stage += not finest
-            progress.coarse_iterations += progress.iterations
-            progress.iterations = []
+            progress.move_to(progress.stage + (not finest))
             del objective, ending
+
+    def open(self, run: Run, arrays: dict[str, Any] | None) -> Array | None:
+        """The velocity after the small stages, or from an affine fit on the last of them if that is better."""
+        apart = self.small_comm.size < self.problem.comm.size
+        own = replace(run, callback=None, checkpoint=None) if apart else run
+        reported = len(run.progress.coarse_iterations) + len(run.progress.iterations)
+        tasks = [partial(self.climb, own, arrays), partial(self.align, own)]
+        answers = share_out(tasks, self.problem.comm) if apart else [task() for task in tasks]
+        history = [entry for *_, progress in answers for entry in progress.coarse_iterations]
+        run.progress.stage, run.progress.coarse_iterations, run.progress.iterations = self.small, history, []
+        if apart and run.callback:
+            for entry in history[reported:]:
+                run.callback(entry)
+        return min(answers, key=lambda answer: answer[0])[1]
+
+    def climb(self, run: Run, arrays: dict[str, Any] | None, guess: Array | None = None) -> Answer:
+        """Solve what is left of the small stages."""
+        while run.progress.stage < self.small:
+            objective, ending = self.solve_stage(run, guess, arrays)
+            guess, arrays = in_pixels(objective, ending), None
+            run.progress.move_to(run.progress.stage + 1)
+        return ending.objective, guess, run.progress
+
+    def align(self, run: Run) -> Answer:
+        """Solve the last small stage from an affine fit, where that suits the problem and there is one."""
+        problem, shape, guess = self.problem, self.shapes[self.small - 1], None
+        if (
+            problem.parameters.regulariser == "h1"
+            and not problem.parameters.periodic
+            and self.settings.method == "lbfgs"
+        ):
+            first, last = to_level(problem.prepared[[0, -1]], shape)
+            guess = self.small_comm.bcast(affine_velocity(first, last, to_level(problem.mask, shape)))
+        if guess is None or abs(guess).max() < 1:
+            return np.inf, None, Progress()
+        return self.climb(replace(run, progress=Progress(self.small - 1), checkpoint=None), None, guess)
 
     def solve_stage(self, run: Run, guess: Array | None, arrays: dict[str, Any] | None) -> tuple[Objective, Ending]:
         progress, parameters = run.progress, self.problem.parameters
@@ -69,7 +123,7 @@ class Stages:
             growth = 1 if parameters.steps or progress.steps <= 4 else 0.75 * max(self.problem.shape) / max(shape)
             self.check_memory(self.problem.shape, min(int(growth * progress.steps), schedule.MOST_STEPS))
         level = self.problem.level(shape, progress.steps)
-        optimiser = self.optimiser(level)
+        optimiser = self.optimiser(level, self.small_comm if progress.stage < self.small else self.problem.comm)
         try:
             optimiser.start(np.zeros((level.controls, len(optimiser.layout.velocity_volumes))))
             run.measure_rest(optimiser)
@@ -86,38 +140,26 @@ class Stages:
         finally:
             optimiser.close()
 
-    def realign(self, run: Run, objective: Objective, ending: Ending) -> tuple[Objective, Ending]:
-        """The better of a stage's answer and the one reached from an affine fit."""
-        level = objective.level
-        first, last = to_level(self.problem.prepared[[0, -1]], level.shape)
-        guess = self.problem.comm.bcast(affine_velocity(first, last, level.mask))
-        if guess is None or abs(guess).max() < 1:
-            return objective, ending
-        rival = replace(run, progress=Progress(run.progress.stage), checkpoint=None)
-        answer = self.solve_stage(rival, guess, None)
-        run.progress.coarse_iterations += run.progress.iterations
-        run.progress.iterations = rival.progress.iterations
-        return answer if answer[1].objective < ending.objective else (objective, ending)
-
-    def optimiser(self, level: Level) -> Optimiser:
+    def optimiser(self, level: Level, comm: MPI.Comm) -> Optimiser:
         settings = self.settings
-        if settings.assembly == "stencil":
+        if self.compiled:
             # The error of a step must stay well below the gradient that the stopping test asks for.
             tolerance = float(np.clip(1e-4 * (settings.tol or 0), 1e-14, 1e-5))
             if settings.method == "lbfgs":
-                return QuasiNewton(StencilObjective(level, self.problem.comm, tolerance, self.prefix))
-            return DualGaussNewton(
-                StencilObjective(level, self.problem.comm, min(tolerance, 1e-8), self.prefix), self.prefix
-            )
+                return QuasiNewton(StencilObjective(level, comm, tolerance, self.prefix))
+            return DualGaussNewton(StencilObjective(level, comm, min(tolerance, 1e-8), self.prefix), self.prefix)
         objective = SweptObjective(self.problem.discretise(level), self.prefix)
         if settings.method == "lbfgs":
             return QuasiNewton(objective)
         kind = UndampedNewton if settings.undamped else Newton
         return kind(objective, self.prefix, second_order=settings.method == "newton")
 
+    def free_memory(self) -> float:
+        """The free bytes on all of the ranks' machines."""
+        return sum(dict(self.problem.comm.allgather((MPI.Get_processor_name(), memory.available()))).values())
+
     def check_memory(self, shape: tuple[int, int], steps: int) -> None:
-        problem, compiled = self.problem, self.settings.assembly == "stencil"
-        needed = memory.estimate(problem.parameters, len(problem.prepared), shape, steps, compiled=compiled)
+        problem = self.problem
+        needed = memory.estimate(problem.parameters, len(problem.prepared), shape, steps, compiled=self.compiled)
         needed += (problem.comm.size - 1) * memory.replicated(len(problem.prepared), shape, steps)
-        machines = dict(problem.comm.allgather((MPI.Get_processor_name(), memory.available())))
-        memory.check_memory(needed, shape, steps, sum(machines.values()))
+        memory.check_memory(needed, shape, steps, self.free)

@@ -1,0 +1,68 @@
+"""Whole solves on two ranks."""
+
+import numpy as np
+import pytest
+from cases import assert_close, texture, wave
+from mpi4py import MPI
+from scipy import ndimage
+
+import ot_firedrake as otf
+
+SMALL = wave(0, (8, 10)), wave(0.04, (8, 10))
+PAPER = {"preset": "paper", "steps": 4, "beta": 0.1}
+
+
+@pytest.mark.parallel(2)
+def test_one_and_two_ranks_agree():
+    pair = texture((26, 29)), np.roll(texture((26, 29)), 1, axis=0)
+    runs = [
+        (otf.morph, SMALL, PAPER | {"method": "gauss-newton", "tol": 1e-7}),
+        (otf.morph, SMALL, PAPER | {"preconditioner": "direct", "tol": 1e-7}),
+        (otf.morph, SMALL, PAPER | {"tol": 1e-7}),
+        (otf.flow, pair, {"tol": 1e-7}),
+    ]
+    for solve, images, options in runs:
+        shared, alone = (solve(*images, **options, comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
+        assert (shared.parameters["ranks"], alone.parameters["ranks"]) == (2, 1)
+        assert shared.objective == pytest.approx(alone.objective, rel=1e-8)
+        assert_close(shared.flow, alone.flow, 1e-3)
+        assert_close(shared.states, alone.states, 1e-4)
+
+
+def turned():
+    """A pair for which the affine fit is tried."""
+    first = texture((40, 44))
+    return first, ndimage.rotate(first, 10, reshape=False, mode="nearest").clip(0, 1)
+
+
+@pytest.mark.parallel(2)
+def test_small_levels_take_the_same_steps_on_two_ranks():
+    seen = []
+    shared, alone = otf.flow(*turned()), otf.flow(*turned(), comm=MPI.COMM_SELF)
+    steps = [[entry["objective"] for entry in result.report["coarse_iterations"]] for result in (shared, alone)]
+    assert steps[0] == steps[1]
+    assert np.sum(np.diff(steps[0]) > 0) == 1  # where the affine start takes over
+    result = otf.TransportSolver(otf.TransportProblem(*turned())).solve(callback=seen.append)
+    assert seen == result.report["coarse_iterations"] + result.iterations
+
+
+@pytest.mark.parallel(2)
+def test_an_error_on_a_small_level_reaches_both_ranks():
+    with pytest.raises(otf.InputError, match="nonsense"):
+        otf.flow(texture((40, 44)), texture((40, 44), 1), solver_parameters={"slab_pc_type": "nonsense"})
+
+
+@pytest.mark.parallel(2)
+def test_two_ranks_resume_what_one_left_on_a_small_level(tmp_path):
+    def stop(entry):
+        raise KeyboardInterrupt
+
+    world, problem = MPI.COMM_WORLD, otf.TransportProblem(*turned(), model="advection", comm=MPI.COMM_SELF)
+    path = world.bcast(tmp_path / "state.npz")
+    if world.rank == 0:
+        with pytest.raises(KeyboardInterrupt):
+            otf.TransportSolver(problem).solve(callback=stop, checkpoint=path)
+    world.barrier()
+    resumed, whole = otf.flow(*turned(), checkpoint=path, resume=True), otf.flow(*turned())
+    assert resumed.objective == pytest.approx(whole.objective, rel=1e-6)
+    assert len(resumed.report["coarse_iterations"]) == len(whole.report["coarse_iterations"])
