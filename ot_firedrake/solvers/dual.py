@@ -58,7 +58,7 @@ class DualGaussNewton(Optimiser):
             self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
             self.ksp.setTolerances(rtol=FORCING)
         self.correction, self.load = self.matrix.createVecs()
-        self.step, self.work = np.empty((2, objective.level.controls, 2 * len(objective.weights)))
+        self.step, self.work = (np.empty((objective.level.controls, 2 * len(objective.weights))) for _ in range(2))
         self.region, self.masked = TrustRegion(), np.ptp(objective.level.mask) > 0
         self.stationary, self.steady = False, np.inf  # what the next step would promise where the objective is flat
 
@@ -113,6 +113,8 @@ class DualGaussNewton(Optimiser):
 
     def iterate(self) -> dict[str, Any]:
         level, region, before = self.objective.level, self.region, self.value
+        if self.stationary and not self.steady:
+            raise Saddle
         courant = self.layout.dot(self.velocity, self.velocity) * level.tau**3 / (level.h**2 * level.mask.size)
         least = CURVATURE * courant
         region.damping = max(region.damping, least)
@@ -125,7 +127,9 @@ class DualGaussNewton(Optimiser):
             try:
                 if not slope < 0:
                     raise Stalled(f"the linear solver gave no descent direction ({REASONS[reason]})")
+                self._spare = self.work, self.gradient  # neither is needed any more
                 length = self.search(self.step, slope, wolfe=False)
+                self.work = self._spare[0]
                 break
             except Stalled:
                 if not attempt:
@@ -135,6 +139,8 @@ class DualGaussNewton(Optimiser):
         gain = before - self.value
         region.update(slope, length, gain, before)
         self.steady = promise * (1 - FLAT / (1 + damping)) ** 2 if gain >= -slope / 2 else np.inf
+        if gain >= -slope:  # the objective is concave along this step, so the next need not be found to know
+            self.steady = 0.0
         return {
             "step_length": length,
             "damping": damping,
