@@ -1,7 +1,6 @@
 """Growth with pixels, steps and ranks, memory over repeated solves, and the cost of a sweep."""
 
 import json
-import os
 import subprocess
 import sys
 import timeit
@@ -20,34 +19,42 @@ JOBS = {
 }
 
 
-def measure(data: Path, job: str, size: int, steps: int, ranks: int = 1, repeats: int = 3) -> dict:
-    """Solve the Pepsi pair in a fresh process. The time is the median."""
+ROUNDS = 3
+"""A shared machine's speed drifts, so the runs that are compared take turns."""
+
+
+def launch(script: str, data: Path, job: str, size: int, steps: int, repeats: int, ranks: int) -> dict:
+    """Have a script solve the Pepsi pair in fresh processes, and return what it prints."""
     command, options = JOBS[job]
     case = {"data": str(data), "name": "pepsi", "size": size, "command": command, "repeats": repeats}
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    script = [
-        sys.executable,
-        str(Path(__file__).with_name("single.py")),
-        json.dumps(case | {"options": options | {"steps": steps}}),
-    ]
-    output = subprocess.run([*launcher, *script], env=os.environ, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1])
+    arguments = [str(Path(__file__).with_name(script)), json.dumps(case | {"options": options | {"steps": steps}})]
+    run = subprocess.run([*launcher, sys.executable, *arguments], check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(run.stdout.splitlines()[-1])
+
+
+def measure(data: Path, job: str, size: int, steps: int, ranks: int = 1, repeats: int = 3) -> dict:
+    """One solve's figures. The time is the median."""
+    return launch("single.py", data, job, size, steps, repeats, ranks)
+
+
+def spread(ratios: np.ndarray) -> str:
+    return f"{np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def growth(data: Path) -> str:
     rows = []
     for job in JOBS:
-        base = None
-        for size, steps in (128, 10), (256, 10), (512, 10), (128, 100):
-            run = measure(data, job, size, steps)
-            base, used = base or run, run["peak"] - run["resident"][0]
-            unknowns = (size / 128) ** 2 * steps / 10
-            ratios = run["seconds"] / base["seconds"] / unknowns, run["peak"] / base["peak"] / unknowns
+        grids = (128, 10), (256, 10), (512, 10), (128, 100)
+        rounds = [[measure(data, job, *grid) for grid in grids] for _ in range(ROUNDS)]
+        times = np.array([[run["seconds"] for run in runs] for runs in rounds]).T
+        for (size, steps), run, seconds in zip(grids, rounds[0], times, strict=True):
+            unknowns, used = (size / 128) ** 2 * steps / 10, run["peak"] - run["resident"][0]
             count = f"{run['iterations']}" + " (not converged)" * (not run["converged"])
             memory = f"{run['peak'] / 1e9:.2f} ({used / 1e9:.2f})"
-            rows.append(
-                [job, size, steps, count, f"{run['seconds']:.1f}", memory, *(f"{ratio:.2f}" for ratio in ratios)]
-            )
+            slowing = spread(seconds / times[0] / unknowns) if unknowns > 1 else "1"
+            swelling = f"{run['peak'] / rounds[0][0]['peak'] / unknowns:.2f}"
+            rows.append([job, size, steps, count, f"{np.median(seconds):.2g}", memory, slowing, swelling])
     header = [
         "Job",
         "Size",
@@ -71,13 +78,15 @@ def ranks(data: Path) -> str:
     rows = []
     for job in JOBS:
         for size in 384, 512:
-            one, two = (measure(data, job, size, 10, count) for count in (1, 2))
-            times = f"{one['seconds']:.1f}", f"{two['seconds']:.1f}", f"{one['seconds'] / two['seconds']:.2f}"
-            counts = f"{one['iterations']}, {two['iterations']}"
-            rows.append([job, size, *times, counts, f"{abs(two['objective'] / one['objective'] - 1):.0e}"])
+            runs = launch("turns.py", data, job, size, 10, repeats=7, ranks=2)
+            one, two, apart = (np.array(runs[mode]["seconds"]) for mode in ("one", "two", "apart"))
+            times = f"{np.median(one):.2g}", f"{np.median(two):.2g}", spread(one / two)
+            counts = f"{runs['one']['iterations']}, {runs['two']['iterations']}"
+            difference = f"{abs(runs['two']['objective'] / runs['one']['objective'] - 1):.0e}"
+            rows.append([job, size, *times, f"{np.median(2 * one / apart):.2f}", counts, difference])
     resident = {job: measure(data, job, 128, 10, 2, repeats=12)["resident"] for job in JOBS}
     memory = [[job, *(f"{values[count] / 1e6:.0f}" for count in (2, 7, 12))] for job, values in resident.items()]
-    header = ["Job", "Size", "One rank, s", "Two ranks, s", "Speed-up", "Iterations", "Objectives differ by"]
+    header = ["Job", "Size", "One rank, s", "Two ranks, s", "Speed-up", "Ceiling", "Iterations", "Objectives differ by"]
     return table(header, rows) + "\n\n" + table(["MB on one of two ranks, after", "2 solves", "7", "12"], memory)
 
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -140,7 +141,11 @@ class Objective(ABC):
     def loosen(self, relative_gradient: float) -> None:  # noqa: B027
         """Solve the steps only as well as an iterate with this gradient needs, if that saves time."""
 
+    @cached_property
+    def _inverse_volumes(self) -> Array:
+        return 1 / self.layout.velocity_volumes
+
     def gradient_norm(self, gradient: Array) -> float:
         """The norm in L2 of space and time of the function that a derivative stands for."""
-        local = np.einsum("ki,ki,i->", gradient, gradient, 1 / self.layout.velocity_volumes)
-        return float(np.sqrt(self.layout.comm.allreduce(local) * len(gradient)))
+        local = np.einsum("ki,ki->i", gradient, gradient) @ self._inverse_volumes
+        return float(np.sqrt(self.layout.comm.allreduce(float(local)) * len(gradient)))

@@ -52,9 +52,13 @@ class LatticeMultigrid:
         self._owned = slice(start, start + strips[-1].rows * columns)
 
     def update(self, weights: Array, floor: float, reaction: Array) -> None:
-        """Take this rank's pixels of the operator. ``floor`` is added to every link, and must be positive."""
+        """Take this rank's pixels of the operator. ``floor`` is added to every link, and must be positive.
+
+        The reaction may be one number for all pixels.
+        """
+        finest = self.fields[0]
         self.kernels.set_links(self._handle[0], address(weights), floor)
-        self.fields[0][REACTION].flat = reaction
+        finest[REACTION] = reaction.reshape(finest.shape[1:]) if reaction.ndim else reaction
         self.kernels.prepare_lattices(*self._handle)
         coarsest = np.concatenate(self.comm.allgather(self.fields[-1][: REACTION + 1]), axis=1)
         links, reaction = coarsest[:REACTION].ravel(), coarsest[REACTION].ravel()

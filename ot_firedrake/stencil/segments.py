@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ot_firedrake.level import Array
@@ -48,15 +49,18 @@ class Segments:
         layout, (rows, columns) = self.objective.layout, self.level.shape
         down, across = 2 - rows % 2, 2 - columns % 2
 
-        def lattices(fields: Array, parity: int) -> tuple[Array, Array]:
-            part = fields.reshape(len(fields), -1, columns)[:, (parity - layout.rows.start) % down :: down]
-            sums = layout.comm.allreduce(part.sum(axis=1).reshape(len(part), -1, across).sum(axis=1))
-            return part, np.tile(sums, columns // across)[:, None]
+        def lattices(fields: Array) -> tuple[list[Array], Array]:
+            """The rows of each parity, and the sum over each pixel's lattice, as (parity, K, 1, columns)."""
+            images = fields.reshape(len(fields), -1, columns)
+            parts = [images[:, (parity - layout.rows.start) % down :: down] for parity in range(down)]
+            sums = np.array([part.sum(axis=1) for part in parts]).reshape(down, len(fields), 1, -1, across).sum(axis=3)
+            layout.comm.Allreduce(MPI.IN_PLACE, sums)
+            return parts, np.tile(sums, columns // across)
 
-        for parity in range(down):
-            part, excess = lattices(changes, parity)
-            share, whole = (1, rows * columns / (down * across)) if shares is None else lattices(shares, parity)
-            part -= share * (excess / whole)
+        parts, excess = lattices(changes)
+        portions, whole = ([1] * down, rows * columns / (down * across)) if shares is None else lattices(shares)
+        for part, portion, mean in zip(parts, portions, excess / whole, strict=True):
+            part -= portion * mean
         return changes
 
     @contextmanager
