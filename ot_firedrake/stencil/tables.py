@@ -2,11 +2,14 @@
 
 import itertools
 from fractions import Fraction
+from importlib import metadata
+from importlib.resources import files
 
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 from mpi4py import MPI
+from pyop2.caching import disk_only_cache
 
 from ot_firedrake import forms
 from ot_firedrake.grid import Grid
@@ -63,8 +66,16 @@ def literal(values: Array) -> str:
     return f"{fraction.numerator}./{fraction.denominator}" if fraction else "0"
 
 
+def _provenance(parameters: Parameters) -> tuple[str, ...]:
+    """All that a header depends on."""
+    modules = "forms.py", "grid.py", "parameters.py", "stencil/tables.py"
+    sources = ((files("ot_firedrake") / name).read_text(encoding="utf-8") for name in modules)
+    return repr(parameters), metadata.version("firedrake"), *sources
+
+
+@disk_only_cache(hashkey=_provenance, get_comm=lambda parameters: MPI.COMM_SELF)
 def header(parameters: Parameters) -> str:
-    """The definitions that ``form.h`` describes."""
+    """The definitions that ``form.h`` describes. They are kept on disk, as assembly can outlast a solve."""
     new, old = probe(parameters)
     advection = (new[1:] + old[1:]).reshape(2, 9, 9, 9)  # axis, pixel of the velocity, row, column
     theta = round(abs(new[1:]).sum() / abs(advection).sum(), 12)
