@@ -25,7 +25,7 @@ from ot_firedrake.spacetime.sweeps import SweptObjective
 from ot_firedrake.stencil.objective import StencilObjective
 
 SMALL = 96
-"""The longest side of a coarse level that one rank solves faster than several."""
+"""The longest side of a coarse level that gains little from more than one rank."""
 
 Answer = tuple[float, Array | None, Progress]
 """The objective that some stages reach, their velocity in pixels, and their history."""
@@ -76,7 +76,10 @@ class Stages:
             del objective, ending
 
     def open(self, run: Run, arrays: dict[str, Any] | None) -> Array | None:
-        """The velocity after the small stages, or from an affine fit on the last of them if that is better."""
+        """The velocity after the small stages, or from an affine fit on the last of them if that is better.
+
+        Two ranks can work on those at once. They then keep no checkpoint, and report their iterations afterwards.
+        """
         apart = self.small_comm.size < self.problem.comm.size
         own = replace(run, callback=None, checkpoint=None) if apart else run
         reported = len(run.progress.coarse_iterations) + len(run.progress.iterations)
@@ -99,12 +102,8 @@ class Stages:
 
     def align(self, run: Run) -> Answer:
         """Solve the last small stage from an affine fit, where that suits the problem and there is one."""
-        problem, shape, guess = self.problem, self.shapes[self.small - 1], None
-        if (
-            problem.parameters.regulariser == "h1"
-            and not problem.parameters.periodic
-            and self.settings.method == "lbfgs"
-        ):
+        problem, parameters, shape, guess = self.problem, self.problem.parameters, self.shapes[self.small - 1], None
+        if parameters.regulariser == "h1" and not parameters.periodic and self.settings.method == "lbfgs":
             first, last = to_level(problem.prepared[[0, -1]], shape)
             guess = self.small_comm.bcast(affine_velocity(first, last, to_level(problem.mask, shape)))
         if guess is None or abs(guess).max() < 1:
