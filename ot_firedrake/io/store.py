@@ -154,7 +154,7 @@ def _write_archive(path: Path, result: "Result", report: str, optional: list[str
     arrays = {key: getattr(result, key) for key in _REQUIRED_ARRAYS + _OPTIONAL_ARRAYS}
     arrays |= {"format_version": FORMAT_VERSION, "report": report, "optional_files": json.dumps(optional)}
     large = result.states.size > _MOST_DOUBLES
-    with zipfile.ZipFile(path, "w") as archive:  # compression would save 6%, and can take longer than the solve
+    with zipfile.ZipFile(path, "w") as archive:  # compression saves little, and can take longer than the solve
         for key, value in arrays.items():
             if value is None:
                 continue

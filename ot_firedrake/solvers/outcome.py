@@ -33,14 +33,13 @@ def grid_fields(problem: TransportProblem, objective: Objective, local: Array) -
     resolves and the raw one may not, the raw one is carried along the characteristics.
     """
     parameters, level, layout, first = problem.parameters, objective.level, objective.layout, problem.frames.grey[0]
-    velocity = layout.gather_velocity(local)
-    velocity /= level.h
+    velocity, filtered = objective.in_pixels(local), parameters.smoothing or parameters.detail
     velocity = np.broadcast_to(velocity, (level.steps, *level.shape, 2)) if parameters.stationary else velocity
     paths = Paths(velocity, parameters.periodic, layout.comm)
-    if (parameters.smoothing or parameters.detail) and problem.step_form is None:
+    if filtered and problem.step_form is None:
         states = paths.carry(first, conserve=parameters.model == "continuity")
     else:
-        if parameters.smoothing or parameters.detail:  # characteristics would not solve the user's equation
+        if filtered:  # characteristics would not solve the user's equation
             objective = SweptObjective(problem.discretise(replace(level, frames=problem.prepared)))
         # The methods on the stencils end with a sweep at their last iterate.
         if not (isinstance(objective, StencilObjective) and np.array_equal(level.frames[0], first)):

@@ -20,7 +20,7 @@ GRADIENT_FLOOR = 1e-11
 """A gradient this small, in units of brightness squared over h, is rounding: the images give no reason to move."""
 
 SETTLED = 2e-3
-"""Besides a small gradient, convergence needs an iteration to lower the objective by less than this share."""
+"""Besides a small gradient, convergence needs the last iteration to lower the objective by less than this share."""
 
 COARSE_TOLERANCE, COARSE_ITERATIONS = 1e-3, 100
 """A coarse level only supplies a first guess, so it is not solved further than this."""

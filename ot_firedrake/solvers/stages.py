@@ -31,12 +31,6 @@ Answer = tuple[float, Array | None, Progress]
 """The objective that some stages reach, their velocity in pixels, and their history."""
 
 
-def in_pixels(objective: Objective, ending: Ending) -> Array:
-    velocity = objective.layout.gather_velocity(ending.velocity)
-    velocity /= objective.level.h
-    return velocity
-
-
 class Stages:
     """Runs the levels of a problem with resolved settings.
 
@@ -68,7 +62,7 @@ class Stages:
             finest = progress.stage == self.last
             if finest and (parameters.steps or not ending.converged):
                 return objective, ending
-            guess, arrays = in_pixels(objective, ending), None
+            guess, arrays = objective.in_pixels(ending.velocity), None
             # The finest level is repeated with more steps if the motion has outgrown them.
             if finest and schedule.steps_for(guess, parameters, finest) <= 1.5 * progress.steps:
                 return objective, ending
@@ -96,7 +90,7 @@ class Stages:
         """Solve what is left of the small stages."""
         while run.progress.stage < self.small:
             objective, ending = self.solve_stage(run, guess, arrays)
-            guess, arrays = in_pixels(objective, ending), None
+            guess, arrays = objective.in_pixels(ending.velocity), None
             run.progress.move_to(run.progress.stage + 1)
         return ending.objective, guess, run.progress
 

@@ -141,6 +141,12 @@ class Objective(ABC):
     def loosen(self, relative_gradient: float) -> None:  # noqa: B027
         """Solve the steps only as well as an iterate with this gradient needs, if that saves time."""
 
+    def in_pixels(self, velocity: Array) -> Array:
+        """The whole of a velocity, in pixels per unit time, as a new array."""
+        whole = self.layout.gather_velocity(velocity)
+        whole /= self.level.h
+        return whole
+
     @cached_property
     def _inverse_volumes(self) -> Array:
         return 1 / self.layout.velocity_volumes

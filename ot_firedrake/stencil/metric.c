@@ -1,7 +1,5 @@
 /* The operator of metric.py, written into the finest stage of the multigrid. */
 
-#define MOST_SAMPLES 5
-
 /* `curvature` is the misfit's second derivative at each pixel, over h^2 and the number of `samples` of the state.
    `lines` has room for four rows, and two more for each sample. */
 void set_metric(const Stage *stage, const Regulariser *r, const double *curvature, const double *const *samples, int count,
@@ -11,7 +9,7 @@ void set_metric(const Stage *stage, const Regulariser *r, const double *curvatur
     const Strip *s = &g.strip;
     const ptrdiff_t width = s->columns, size = s->rows * width, last = width - 1;
     double *xx = lines, *yy = xx + width, *xy = yy + width, *squares = xy + width;
-    Field fields[MOST_SAMPLES];
+    Field fields[count];
     for (int k = 0; k < count; k++) fields[k] = bordered(s, samples[k], lines + (4 + 2 * k) * width);
     for (ptrdiff_t i = 0; i < s->rows; i++) {
         const int top = s->first_row + i == 0, bottom = s->first_row + i == s->all_rows - 1;
