@@ -156,8 +156,9 @@ class DualGaussNewton(Optimiser):
     def restore(self, arrays: dict[str, Any]) -> None:
         super().restore(arrays)
         self.region = TrustRegion(*arrays["region"].tolist())
-        if "potential" in arrays:  # a solve can go on without these two
-            self.potential, self.steady = self.layout.scatter(arrays["potential"]), float(arrays["steady"])
+        if "potential" in arrays:  # a solve can go on without either of these
+            self.potential = self.layout.scatter(arrays["potential"])
+        self.steady = float(arrays.get("steady", np.inf))
 
     def close(self) -> None:
         self.ksp.destroy()
