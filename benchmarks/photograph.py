@@ -21,7 +21,8 @@ import numpy as np
 from PIL import Image
 from skimage.data import coffee
 
-from ot_firedrake import io, kinematics
+from ot_firedrake import io
+from ot_firedrake.motion import kinematics
 
 
 class Measurement(NamedTuple):

@@ -11,15 +11,15 @@ from ot_firedrake.errors import ConvergenceWarning, FoldWarning, InputError
 if TYPE_CHECKING:
     from ot_firedrake import forms, reference
     from ot_firedrake.api import flow, morph
-    from ot_firedrake.preconditioners.base import Preconditioner
-    from ot_firedrake.preconditioners.direct import Direct
-    from ot_firedrake.preconditioners.final_time import FinalTime
-    from ot_firedrake.preconditioners.p1 import P1
-    from ot_firedrake.preconditioners.p2 import P2
-    from ot_firedrake.preconditioners.riccati import Riccati
-    from ot_firedrake.problem import TransportProblem
+    from ot_firedrake.driver.problem import TransportProblem
+    from ot_firedrake.driver.solver import TransportSolver
     from ot_firedrake.result import Result, load
-    from ot_firedrake.solvers.solver import TransportSolver
+    from ot_firedrake.spacetime.preconditioners.base import Preconditioner
+    from ot_firedrake.spacetime.preconditioners.direct import Direct
+    from ot_firedrake.spacetime.preconditioners.final_time import FinalTime
+    from ot_firedrake.spacetime.preconditioners.p1 import P1
+    from ot_firedrake.spacetime.preconditioners.p2 import P2
+    from ot_firedrake.spacetime.preconditioners.riccati import Riccati
 
 __version__ = "0.1.0"
 
@@ -48,17 +48,17 @@ _PLAIN = {
     "flow": "api",
     "load": "result",
     "Result": "result",
-    "TransportProblem": "problem",
+    "TransportProblem": "driver.problem",
     "reference": "reference",
 }
 _ON_FIREDRAKE = {
-    "TransportSolver": "solvers.solver",
-    "Preconditioner": "preconditioners.base",
-    "P1": "preconditioners.p1",
-    "P2": "preconditioners.p2",
-    "FinalTime": "preconditioners.final_time",
-    "Riccati": "preconditioners.riccati",
-    "Direct": "preconditioners.direct",
+    "TransportSolver": "driver.solver",
+    "Preconditioner": "spacetime.preconditioners.base",
+    "P1": "spacetime.preconditioners.p1",
+    "P2": "spacetime.preconditioners.p2",
+    "FinalTime": "spacetime.preconditioners.final_time",
+    "Riccati": "spacetime.preconditioners.riccati",
+    "Direct": "spacetime.preconditioners.direct",
     "forms": "forms",
 }
 
@@ -68,7 +68,7 @@ def __getattr__(name: str) -> Any:
     if home is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name in _ON_FIREDRAKE:
-        from ot_firedrake.environment import require_firedrake
+        from ot_firedrake.system.environment import require_firedrake
 
         require_firedrake()
     module = importlib.import_module(f"{__name__}.{home}")

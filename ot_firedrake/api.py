@@ -7,12 +7,12 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 import ot_firedrake
-from ot_firedrake.parameters import Model
-from ot_firedrake.presets import Preset, ProblemOptions
-from ot_firedrake.problem import Image, TransportProblem
-from ot_firedrake.progress import ProgressDisplay, wanted_by_default
+from ot_firedrake.driver.problem import Image, TransportProblem
+from ot_firedrake.driver.settings import SOLVER_OPTIONS, Assembly, Method, PreconditionerName, Settings
+from ot_firedrake.model.parameters import Model
+from ot_firedrake.model.presets import Preset, ProblemOptions
 from ot_firedrake.result import Result
-from ot_firedrake.settings import SOLVER_OPTIONS, Assembly, Method, PreconditionerName, Settings
+from ot_firedrake.system.progress import ProgressDisplay, wanted_by_default
 
 
 class Options(ProblemOptions, total=False):

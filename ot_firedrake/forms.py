@@ -13,7 +13,7 @@ from typing import Any
 import ufl
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump, sqrt
 
-from ot_firedrake.parameters import Parameters
+from ot_firedrake.model.parameters import Parameters
 
 __all__ = ["Slab", "transport"]
 

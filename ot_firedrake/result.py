@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ot_firedrake import kinematics
 from ot_firedrake.errors import InputError
-from ot_firedrake.io.animation import lattice_stride, render, resample_vectors
 from ot_firedrake.io.images import looks_like_labels, read_image
 from ot_firedrake.io.picture import as_numbers, require_finite
 from ot_firedrake.io.resampling import resampled_shape
 from ot_firedrake.io.sources import Source
 from ot_firedrake.io.store import load_fields, save_result
+from ot_firedrake.motion import kinematics
+from ot_firedrake.pictures.animation import lattice_stride, render, resample_vectors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -159,7 +159,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """Return one sheet with the frames, the flow, the remaining misfit, the Jacobian and the convergence."""
-        from ot_firedrake.io.summary import draw_summary
+        from ot_firedrake.pictures.summary import draw_summary
 
         return draw_summary(self)
 
@@ -199,7 +199,7 @@ class Result:
         return f"<Result: {height} x {width} pixels, {steps} steps, {status}, objective {self.objective:.4g}>"
 
     def _repr_html_(self) -> str:
-        from ot_firedrake.io.summary import summary_html
+        from ot_firedrake.pictures.summary import summary_html
 
         return summary_html(self)
 

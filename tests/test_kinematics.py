@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ot_firedrake.errors import InputError
-from ot_firedrake.kinematics import carry, carry_each, jacobian_determinant, trace
+from ot_firedrake.motion.kinematics import carry, carry_each, jacobian_determinant, trace
 
 ROWS, COLUMNS = np.indices((41, 57), float)
 X, Y = COLUMNS - 28, ROWS - 20

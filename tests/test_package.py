@@ -73,8 +73,8 @@ def test_python_and_the_command_line_have_the_same_options():
     from dataclasses import fields
 
     from ot_firedrake.api import Options
-    from ot_firedrake.arguments import build_parser
-    from ot_firedrake.parameters import Parameters
+    from ot_firedrake.cli.arguments import build_parser
+    from ot_firedrake.model.parameters import Parameters
 
     flags = set(vars(build_parser().parse_args(["morph", "a", "b", "-o", "c"])))
     python_only = {"comm", "options_prefix", "checkpoint", "progress", "solver_parameters"}

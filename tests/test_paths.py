@@ -8,8 +8,8 @@ from cases import assert_close, noise, texture
 from mpi4py import MPI
 from scipy import ndimage
 
-from ot_firedrake import kinematics
-from ot_firedrake.stencil.paths import Paths
+from ot_firedrake.discretisations.structured.paths import Paths
+from ot_firedrake.motion import kinematics
 
 CASES = list(itertools.product([(3, 4), (23, 37)], [False, True], [False, True]))
 

@@ -6,8 +6,8 @@ from cases import Linearisation, assert_close, noise, twins
 from petsc4py import PETSc
 
 import ot_firedrake as otf
-from ot_firedrake.spacetime.block_solver import BlockSolver
-from ot_firedrake.variational import VariationalDiscretisation
+from ot_firedrake.discretisations.mesh.variational import VariationalDiscretisation
+from ot_firedrake.linear.block_solver import BlockSolver
 
 SHAPE = 4, 6
 CHOICES = [

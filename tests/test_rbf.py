@@ -11,9 +11,10 @@ from cases import Linearisation, assert_close, noise, rates, texture, wave
 from skimage.data import camera
 
 import ot_firedrake as otf
-from ot_firedrake import cli, kinematics
-from ot_firedrake.spacetime import algebra
-from ot_firedrake.spacetime.interface import Point, Variable
+from ot_firedrake import cli
+from ot_firedrake.discretisations.interface import Point, Variable
+from ot_firedrake.linear import algebra
+from ot_firedrake.motion import kinematics
 
 KERNELS, MODELS = ("gaussian", "wendland"), ("continuity", "advection")
 EXTRAS = [
@@ -157,7 +158,7 @@ def test_masked_pixels_do_not_count():
 
 @pytest.mark.parametrize(("boundary", "entering"), [("open", 0.5), ("periodic", 0.5), ("dirichlet", 0.0)])
 def test_what_enters_depends_on_the_boundary(boundary, entering):
-    from ot_firedrake.rbf import pixel_fields
+    from ot_firedrake.discretisations.rbf import pixel_fields
 
     image = np.full((30, 30), 0.5)
     problem = otf.TransportProblem(image, image, superpixels=36, boundary=boundary, model="advection")

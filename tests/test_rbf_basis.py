@@ -10,11 +10,11 @@ from skimage.data import camera
 
 import ot_firedrake as otf
 from ot_firedrake import io
-from ot_firedrake.parameters import Parameters
-from ot_firedrake.rbf import pixels, superpixels
-from ot_firedrake.rbf.basis import BASES
-from ot_firedrake.rbf.cloud import Cloud
-from ot_firedrake.rbf.costs import Regulariser
+from ot_firedrake.discretisations.rbf import pixels, superpixels
+from ot_firedrake.discretisations.rbf.basis import BASES
+from ot_firedrake.discretisations.rbf.cloud import Cloud
+from ot_firedrake.discretisations.rbf.costs import Regulariser
+from ot_firedrake.model.parameters import Parameters
 
 
 def scattered(side, periodic=False, size=96):
@@ -144,5 +144,5 @@ def test_bad_tables_of_centres_are_refused(tmp_path, text, message):
 
 
 def test_the_defaults_need_no_petsc():
-    code = "import sys, ot_firedrake.rbf.defaults; sys.exit('petsc4py' in sys.modules)"
+    code = "import sys, ot_firedrake.model.rbf_defaults; sys.exit('petsc4py' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -15,7 +15,7 @@ from PIL import Image
 
 from ot_firedrake.errors import InputError
 from ot_firedrake.io import read_frames, read_image, store
-from ot_firedrake.kinematics import carry
+from ot_firedrake.motion.kinematics import carry
 from ot_firedrake.result import Result, load
 
 ARRAYS = ("states", "velocity", "flow", "target", "colour", "superpixels", "centres")

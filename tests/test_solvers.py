@@ -8,7 +8,7 @@ from cases import assert_close, noise, texture, wave
 from firedrake import Constant
 
 import ot_firedrake as otf
-from ot_firedrake.solvers.interruption import deferred_signals
+from ot_firedrake.system.interruption import deferred_signals
 
 FRAMES = [wave(0.05 * k / 8) for k in range(9)]
 SMALL = wave(0, (8, 10)), wave(0.04, (8, 10))

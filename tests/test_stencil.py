@@ -8,9 +8,9 @@ from cases import assert_close, noise, texture
 from mpi4py import MPI
 
 import ot_firedrake as otf
+from ot_firedrake.discretisations.strips import share_rows
+from ot_firedrake.discretisations.structured.objective import StencilObjective
 from ot_firedrake.spacetime.sweeps import SweptObjective
-from ot_firedrake.stencil.objective import StencilObjective
-from ot_firedrake.stencil.strips import share_rows
 
 FORMS = list(
     itertools.product(("continuity", "advection"), ("lax-friedrichs", "midpoint"), ("periodic", "dirichlet", "open"))

@@ -21,10 +21,10 @@ import numpy as np
 
 from ot_firedrake.errors import InputError
 from ot_firedrake.io import paraview as paraview_files
-from ot_firedrake.io.animation import write_gif
 from ot_firedrake.io.atomic import flush_to_disk, require_writable, writing
 from ot_firedrake.io.flow import flow_colours, write_flo
 from ot_firedrake.io.images import write_image
+from ot_firedrake.pictures.animation import write_gif
 
 if TYPE_CHECKING:
     from ot_firedrake.result import Result
@@ -58,7 +58,7 @@ def check_output(folder: str | os.PathLike[str], overwrite: bool, *, paraview: b
 
 def save_result(result: "Result", folder: Path, *, overwrite: bool, frames: bool, paraview: bool) -> None:
     """Write a result's files; see `Result.save`."""
-    from ot_firedrake.io.summary import draw_summary
+    from ot_firedrake.pictures.summary import draw_summary
 
     check_output(folder, overwrite, paraview=paraview)
     count = len(result.states)

@@ -1,1 +1,1 @@
-"""The slab interface, and what is built on it for all slabs at once: sweeps and the optimality system."""
+"""What is built on the slab interface for all slabs at once: sweeps and the optimality system."""

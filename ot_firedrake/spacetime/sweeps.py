@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ot_firedrake.level import Array
-from ot_firedrake.spacetime.algebra import multiply
-from ot_firedrake.spacetime.block_solver import BlockSolver
-from ot_firedrake.spacetime.interface import Discretisation, Objective, Point, Variable
+from ot_firedrake.discretisations.interface import Discretisation, Objective, Point, Variable
+from ot_firedrake.linear.algebra import multiply
+from ot_firedrake.linear.block_solver import BlockSolver
+from ot_firedrake.model.level import Array
 
 OLD, NEW, VELOCITY, MULTIPLIER = Variable
 

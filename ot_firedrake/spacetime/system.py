@@ -3,9 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ot_firedrake.level import Array
-from ot_firedrake.spacetime import algebra, sweeps
-from ot_firedrake.spacetime.algebra import multiply
+from ot_firedrake.linear import algebra
+from ot_firedrake.linear.algebra import multiply
+from ot_firedrake.model.level import Array
+from ot_firedrake.spacetime import sweeps
 from ot_firedrake.spacetime.sweeps import MULTIPLIER, NEW, OLD, VELOCITY, SweptObjective
 
 

@@ -1,0 +1,1 @@
+"""The slab interface, and one folder for each way to meet it."""

@@ -1,0 +1,1 @@
+"""Transport by following paths, for any Courant number."""

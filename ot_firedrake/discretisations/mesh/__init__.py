@@ -1,0 +1,1 @@
+"""Firedrake assembles the forms on a mesh: any form, and the yardstick for the other discretisations."""

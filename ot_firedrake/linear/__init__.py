@@ -1,0 +1,1 @@
+"""PETSc's matrices and solvers, acting on NumPy arrays."""

@@ -1,0 +1,1 @@
+"""Particle paths, warping and Jacobians, in NumPy. Nothing here needs Firedrake."""

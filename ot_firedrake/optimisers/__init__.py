@@ -1,0 +1,1 @@
+"""The outer iterations, and the line search that they share."""

@@ -1,1 +1,0 @@
-"""Outer iterations, and the driver that runs them from coarse to fine."""

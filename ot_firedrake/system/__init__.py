@@ -1,0 +1,1 @@
+"""What the package asks of the machine: Firedrake, MPI, a compiler, signals and a terminal."""
