@@ -33,6 +33,7 @@ def refused(sources, message, size=None):
     assert "\n" not in str(caught.value)
 
 
+@pytest.mark.filterwarnings("ignore:.*read as alpha")
 @seeded
 @given(st.data(), st.sampled_from(["uint8", "uint16"]), st.sampled_from([(), (2,), (3,), (4,)]))
 def test_lossless_files_equal_their_arrays(tmp_path_factory, data, dtype, channels):
@@ -190,7 +191,7 @@ def test_size_removes_aliasing_and_reconciles_resolutions():
 
 def test_bad_input_is_named(tmp_path):
     refused([GREY, GREY.T], "7 x 9.*9 x 7.*crop")
-    refused([GREY, np.where(GREY > 9, np.nan, 0)], "image 2 holds NaN")
+    refused([GREY, np.full(GREY.shape, np.nan)], "image 2 holds no data")
     refused([GREY[:2], GREY[:2]], "3 x 3")
     refused([GREY, GREY], "3 x 3", size=3)
     refused([GREY, GREY], "size must", size=0)

@@ -5,20 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ot_firedrake.errors import InputError
+from ot_firedrake.io.placement import Placement
 
 LUMA = (0.2125, 0.7154, 0.0721)  # of red, green and blue: ITU-R BT.709, as in scikit-image
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Picture:
-    """An upright image with its samples as stored.
+    """An upright image or volume with its samples as stored.
 
     Attributes
     ----------
     name : str
         What messages call it.
-    pixels : (H, W) or (H, W, C) array
-        Grey, grey and alpha, RGB or RGBA; or indices into the palette.
+    pixels : ([Z, ]H, W) or ([Z, ]H, W, C) array
+        Samples, or indices into the palette.
     white : int or None
         The sample that means full brightness, or None for data without a natural range.
     palette : (n, 3) or (n, 4) array or None
@@ -26,6 +27,15 @@ class Picture:
         Whether compression may have disturbed the samples.
     notes : tuple of str
         What the reader left out or assumed.
+    roles : str or None
+        A letter for each channel: ``rgb`` for colours, ``a`` for alpha and ``c`` for any other measurement. None
+        stands for grey, grey and alpha, RGB or RGBA, by the count.
+    missing : bool array of the shape of ``pixels``, or None
+        The samples that are marked as holding no data. NaN needs no mark.
+    dimension : int
+        2 for an image, 3 for a volume.
+    spacing, affine, unit
+        As in `Placement`.
     """
 
     name: str
@@ -34,10 +44,26 @@ class Picture:
     palette: np.ndarray | None = None
     lossy: bool = False
     notes: tuple[str, ...] = ()
+    roles: str | None = None
+    missing: np.ndarray | None = None
+    dimension: int = 2
+    spacing: tuple[float, ...] | None = None
+    affine: np.ndarray | None = None
+    unit: str | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The pixels along each axis of space."""
+        return self.pixels.shape[: self.dimension]
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(self.shape, self.spacing, self.affine, self.unit)
 
     def samples(self) -> np.ndarray:
-        """Return the (H, W, C) samples, with the palette looked up."""
-        return np.atleast_3d(self.pixels if self.palette is None else self.palette[self.pixels])
+        """Return the ([Z, ]H, W, C) samples, with the palette looked up."""
+        samples = self.pixels if self.palette is None else self.palette[self.pixels]
+        return samples if samples.ndim > self.dimension else samples[..., None]
 
 
 def type_range(dtype: np.dtype) -> int | None:
@@ -54,11 +80,9 @@ def brightness(colour: np.ndarray) -> np.ndarray:
 
 
 def as_numbers(source: object, name: str) -> np.ndarray:
-    """Return ``source`` as an array of real numbers, or say why it is not one."""
-    if np.ma.is_masked(source):
-        raise InputError(f"{name} has masked entries; fill them in, and pass a mask to leave those pixels out")
+    """Return ``source`` as an array of real numbers, or say why it is not one. A masked array keeps its mask."""
     try:
-        array = np.asarray(source)
+        array = np.ma.asarray(source) if np.ma.is_masked(source) else np.asarray(source)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} is not a rectangular array; give rows of equal length") from error
     if array.dtype.kind not in "biuf":
@@ -77,27 +101,9 @@ def require_finite(pixels: np.ndarray, name: str) -> None:
         )
 
 
-def stack_shape(shape: tuple[int, ...], name: str) -> tuple[int, int, int, int]:
-    """Return (frames, H, W, channels) of an array. A last axis of at most 4 entries holds channels."""
-    if len(shape) == 2:
-        return 1, shape[0], shape[1], 1
-    if len(shape) == 3 and shape[2] > 4:
-        return shape[0], shape[1], shape[2], 1
-    if len(shape) == 3 and shape[2] > 0:
-        return 1, shape[0], shape[1], shape[2]
-    if len(shape) == 4 and 0 < shape[3] <= 4:
-        return shape[0], shape[1], shape[2], shape[3]
-    raise InputError(f"{name} has shape {shape}; an image is (H, W), (H, W, 3) or (H, W, 4), and a stack is (F, H, W)")
-
-
-def split_array(array: np.ndarray, name: str) -> list[Picture]:
-    """Return the image that an array is, or those that it stacks."""
-    shape = stack_shape(array.shape, name)
-    stack = array.reshape(shape if shape[3] > 1 else shape[:3])
-    return [
-        Picture(page_name(name, index, len(stack)), pixels, type_range(array.dtype))
-        for index, pixels in enumerate(stack)
-    ]
+def sides(shape: tuple[int, ...]) -> str:
+    """A shape as messages give it."""
+    return " x ".join(map(str, shape))
 
 
 def page_name(name: str, index: int, count: int) -> str:

@@ -1,4 +1,4 @@
-"""Change an image's resolution."""
+"""Change the resolution of an image or a volume."""
 
 from numbers import Integral
 
@@ -6,27 +6,35 @@ import numpy as np
 
 from ot_firedrake.errors import InputError
 
+LEAST_SIDE = 3
 
-def resampled_shape(shape: tuple[int, ...], size: int | None) -> tuple[int, int]:
-    """Return the (H, W) of the same aspect as ``shape`` whose longer side is ``size``; None changes nothing."""
-    height, width = shape
+
+def resampled_shape(shape: tuple[int, ...], size: int | None) -> tuple[int, ...]:
+    """Return the shape of the same aspect as ``shape`` whose longest side is ``size``; None changes nothing.
+
+    A thin volume keeps enough slices to be solved on.
+    """
     if size is None:
-        return height, width
-    if not isinstance(size, Integral) or size < 3:
-        raise InputError(f"size must be a whole number of at least 3 pixels, not {size!r}")
-    longer = max(height, width)
-    return max(1, int(height * size / longer + 0.5)), max(1, int(width * size / longer + 0.5))
+        return tuple(shape)
+    if not isinstance(size, Integral) or size < LEAST_SIDE:
+        raise InputError(f"size must be a whole number of at least {LEAST_SIDE} pixels, not {size!r}")
+    least = LEAST_SIDE if len(shape) == 3 else 1
+    return tuple(max(least, int(side * size / max(*shape, 1) + 0.5)) for side in shape)
 
 
 def resample(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Resample an (H, W) or (H, W, C) image to float32, or return it untouched if it has that shape.
+    """Resample an image or a volume, with any channels last, to float32; or return it untouched if it has that shape.
 
     The filter is a triangle as wide as the coarser pixel, so it removes aliasing and makes no new extremes.
     """
-    if image.shape[:2] == tuple(shape):
+    if image.shape[: len(shape)] == tuple(shape):
         return image
+    if image.ndim > len(shape):
+        return np.stack([resample(channel, shape) for channel in np.moveaxis(image, -1, 0)], axis=-1)
     if image.ndim == 3:
-        return np.stack([resample(image[..., channel], shape) for channel in range(image.shape[2])], axis=-1)
+        slices = np.stack([resample(plane, shape[1:]) for plane in image], dtype=np.float32)
+        columns = slices.reshape(len(slices), -1)
+        return resample(columns, (shape[0], columns.shape[1])).reshape(shape)
     from PIL import Image
 
     plane = Image.fromarray(np.ascontiguousarray(image, np.float32))

@@ -22,7 +22,7 @@ class _Row(NamedTuple):
 
 def read_table(data: bytes, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the (H, W) numbers in a CSV file's bytes, and notes on what was left out."""
-    lines = re.split(r"\r\n|\r|\n", _decode(data).translate(_SPELLINGS))
+    lines = re.split(r"\r\n|\r|\n", decode(data).translate(_SPELLINGS))
     delimiter = _delimiter(lines)
     rows = _split(lines, delimiter)
     body = [index for index, row in enumerate(rows) if _is_data(row.cells)]
@@ -66,7 +66,8 @@ def read_table(data: bytes, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     return _numbers(rows, delimiter, name), tuple(f"{name}: {note}" for note in notes)
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
+    """Return the text in a file's bytes, whichever encoding a spreadsheet gave it."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -142,7 +143,9 @@ def _numbers(rows: list[_Row], delimiter: str | None, name: str) -> np.ndarray:
         for column, cell in enumerate(row.cells, start=1):
             if not _NUMBER.fullmatch(cell):
                 found = f"{cell[:30]!r}, which is not a number," if cell else "an empty cell"
-                raise InputError(f"{name} has {found} on line {row.line}, column {column}; put a pixel value there")
+                raise InputError(
+                    f"{name} has {found} on line {row.line}, column {column}; put a number there, or NaN for missing"
+                )
     decimal = _decimal_mark(rows, delimiter, name)
     separators = "' " + ("," if decimal == "." else ".")
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{separators}]\d{{2,3}})*[{separators}]\d{{3}}(?:[{decimal}]\d*)?")
