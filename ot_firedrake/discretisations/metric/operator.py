@@ -34,9 +34,6 @@ class Metric:
         self._link_weights = (parameters.beta if parameters.regulariser == "h1" else 0.0) / widths**2
         self._softness = (widths * parameters.gradient_threshold) ** -2.0
         self._mass = parameters.beta * parameters.drag * layout.volumes
-        self._stiffness = layout.volumes
-        if level.stiffness is not None:
-            self._stiffness = layout.volumes * layout.scatter(level.stiffness[None])[0]
         weight = sum(level.misfit_weight(slab) * ((slab + 1) * level.tau) ** 2 for slab in range(level.steps))
         self._curvature = weight * layout.volumes * layout.scatter(level.observed(level.steps - 1)[None])[0]
         self._target = layout.scatter(level.frames[-1:])[0]
@@ -82,7 +79,7 @@ class Metric:
     def _set_regulariser(self, control: Array, mass: Array) -> None:
         assert self._multigrid is not None
         velocity = control[0] if len(control) == 1 or not self._softness.any() else control.mean(axis=0)
-        fields = [np.ascontiguousarray(field, self.layout.dtype) for field in (self._stiffness, velocity, mass)]
+        fields = [np.ascontiguousarray(field, self.layout.dtype) for field in (self.layout.volumes, velocity, mass)]
         arrays = self._link_weights, self._softness, *fields
         self._multigrid.kernels.set_regulariser(self._multigrid.finest, *map(address, arrays))
 
