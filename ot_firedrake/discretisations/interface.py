@@ -85,10 +85,13 @@ class Discretisation(Layout):
     ----------
     initial
         This rank's values of the first state.
+    cost_depends_on_state
+        Whether any cost but the misfit involves a state.
     """
 
     level: Level
     initial: Array
+    cost_depends_on_state = False
 
     @abstractmethod
     def cost(self, slab: int, point: Point) -> float:
@@ -123,6 +126,43 @@ class Transport(ABC):
     @abstractmethod
     def retreat(self, slab: int, control: Array, old: Array, new: Array, load: Array, gradient: Array) -> None:
         """Turn ``load``, the derivative by the new state, into that by the old one, and add that by the control."""
+
+
+class Cost(ABC):
+    """The terms of the objective, on a layout's arrays.
+
+    Each method returns this rank's share, and adds its derivatives to any arrays that it is given for them.
+
+    Attributes
+    ----------
+    depends_on_state
+        Whether `running` involves either state.
+    steady
+        Whether `running` is one function of the control alone, for every slab.
+    """
+
+    depends_on_state = False
+    steady = False
+
+    @abstractmethod
+    def tracking(self, slab: int, new: Array, load: Array | None = None) -> float:
+        """The misfit of the state that ends a slab."""
+
+    @abstractmethod
+    def running(
+        self,
+        slab: int,
+        control: Array,
+        old: Array,
+        new: Array,
+        gradient: Array | None = None,
+        old_load: Array | None = None,
+        new_load: Array | None = None,
+        *,
+        factor: float = 1.0,
+        add: bool = True,
+    ) -> float:
+        """A slab's other costs, times a factor. Without ``add``, the gradient is overwritten."""
 
 
 class Objective(ABC):

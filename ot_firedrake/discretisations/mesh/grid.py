@@ -1,27 +1,22 @@
 """Images as Firedrake functions, and back: the only place that knows a mesh's pixel order and ownership."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from ot_firedrake.errors import InputError
-from ot_firedrake.forms import Slab
+from ot_firedrake.model.geometry import Geometry
 from ot_firedrake.model.level import Array
 from ot_firedrake.model.parameters import Parameters
 
 
-class Named(fd.Constant):
-    """A Constant that UFL sorts by its name. It sorts plain ones by value, so that a new value may recompile a form."""
-
-    def __repr__(self) -> str:
-        return self.name
-
-
 class Grid:
-    """A quadrilateral mesh with one degree of freedom for each pixel.
+    """A mesh of quadrilaterals or hexahedra with one degree of freedom for each pixel.
 
-    Pixels are the cells of a DG0 space for Lax-Friedrichs, and the vertices of a Q1 space for the midpoint rule.
-    x runs along a row and y down a column, and the longer side of the image has length 1.
+    Pixels are the cells of a DG0 space for Lax-Friedrichs, and otherwise the vertices of a Q1 space. x runs along a
+    row and y down a column, and the longest side of the image has length 1.
 
     Attributes
     ----------
@@ -31,63 +26,63 @@ class Grid:
         The row-major index in the image of each of this rank's degrees of freedom.
     """
 
-    def __init__(self, shape: tuple[int, int], parameters: Parameters, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-        rows, columns = shape
-        self.shape, self.comm, self.parameters = shape, comm, parameters
-        self.h = h = 1 / max(shape)
-        self.nodal = parameters.scheme == "midpoint"
-        if parameters.periodic:
-            self.mesh = fd.PeriodicRectangleMesh(columns, rows, columns * h, rows * h, quadrilateral=True, comm=comm)
+    def __init__(
+        self, geometry: Geometry | tuple[int, ...], parameters: Parameters, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> None:
+        """A bare shape stands for square pixels."""
+        self.geometry = geometry if isinstance(geometry, Geometry) else Geometry.uniform(geometry, parameters.boundary)
+        self.shape, self.comm, self.parameters = self.geometry.shape, comm, parameters
+        self.h, self.nodal = self.geometry.h, parameters.nodal
+        cells = [count - 1 if self.nodal and not parameters.periodic else count for count in self.shape[::-1]]
+        sides = (cells * self.geometry.widths).tolist()
+        if len(cells) == 2:
+            kind = fd.PeriodicRectangleMesh if parameters.periodic else fd.RectangleMesh
+            self.mesh = kind(*cells, *sides, quadrilateral=True, comm=comm)
         else:
-            across, down = columns - self.nodal, rows - self.nodal
-            self.mesh = fd.RectangleMesh(across, down, across * h, down * h, quadrilateral=True, comm=comm)
-        element = ("Q", 1) if self.nodal else ("DQ", 0)
-        self.state_space = fd.FunctionSpace(self.mesh, *element)
-        self.velocity_space = fd.VectorFunctionSpace(self.mesh, *element)
-        position = fd.Function(self.velocity_space).interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro / h
-        # A vertex on a periodic seam reports either of its two positions; the remainder makes them one.
-        index = np.rint(position - (0 if self.nodal else 0.5)).astype(int).reshape(-1, 2)
-        self.pixels = index[:, 1] % rows * columns + index[:, 0] % columns
+            kind = fd.PeriodicBoxMesh if parameters.periodic else fd.BoxMesh
+            self.mesh = kind(*cells, *sides, hexahedral=True, comm=comm)
+        self._element = ("Q", 1) if self.nodal else ("DQ", 0)
+        self.state_space = fd.FunctionSpace(self.mesh, *self._element)
+        self.velocity_space = self.vector_space(len(cells))
+        self.pixels = self._numbers(self.velocity_space, 0.0 if self.nodal else 0.5)
         self._all_pixels = np.concatenate(comm.allgather(self.pixels))
 
+    def vector_space(self, components: int) -> Any:
+        return fd.VectorFunctionSpace(self.mesh, *self._element, dim=components)
+
+    def _numbers(self, space: Any, centre: float) -> Array:
+        """The row-major index of each of this rank's nodes of a vector space, which lie at a place within a cell."""
+        positions = fd.Function(space).interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro / self.geometry.widths
+        # A vertex on a periodic seam reports either of its two positions; wrapping makes them one.
+        return np.ravel_multi_index(tuple(np.rint(positions - centre).astype(int).T[::-1]), self.shape, mode="wrap")
+
     def scatter(self, images: Array) -> Array:
-        """This rank's values (..., n) of images (..., H, W)."""
-        return np.ascontiguousarray(images.reshape(*images.shape[:-2], -1)[..., self.pixels])
+        """This rank's values (..., n) of images (..., *shape)."""
+        return np.ascontiguousarray(images.reshape(*images.shape[: -len(self.shape)], -1)[..., self.pixels])
 
     def gather(self, values: Array) -> Array:
-        """The whole images (..., H, W), on every rank, from each rank's values (..., n)."""
+        """The whole images (..., *shape), on every rank, from each rank's values (..., n)."""
         images = np.empty((*values.shape[:-1], self._all_pixels.size), values.dtype)
         images[..., self._all_pixels] = np.concatenate(self.comm.allgather(values), axis=-1)
         return images.reshape(*values.shape[:-1], *self.shape)
 
     def function(self, image: Array, name: str | None = None) -> fd.Function:
-        """An image (H, W) or a vector field (H, W, 2) as a Function."""
-        function = fd.Function(self.state_space if image.ndim == 2 else self.velocity_space, name=name)
-        function.dat.data_wo[:] = image.reshape(-1, *image.shape[2:])[self.pixels]
+        """An image, or a vector field with a last axis for its components, as a Function."""
+        components = image.shape[len(self.shape) :]
+        function = fd.Function(self.vector_space(*components) if components else self.state_space, name=name)
+        function.dat.data_wo[:] = image.reshape(-1, *components)[self.pixels]
+        return function
+
+    def cell_function(self, image: Array, name: str | None = None) -> fd.Function:
+        """A DG0 Function, from an image that holds each cell's value at the first of its pixels."""
+        function = fd.Function(fd.FunctionSpace(self.mesh, "DQ", 0), name=name)
+        function.dat.data_wo[:] = image.ravel()[self._numbers(fd.VectorFunctionSpace(self.mesh, "DQ", 0), 0.5)]
         return function
 
     def image(self, function: fd.Function) -> Array:
-        """A Function of the state or velocity space as an array (H, W) or (H, W, 2), on every rank."""
+        """The inverse of `function`, on every rank."""
         values = function.dat.data_ro
         return np.moveaxis(self.gather(values.T), 0, -1) if function.ufl_shape else self.gather(values)
-
-    def slab(self, tau: float) -> Slab:
-        """Fresh Functions and constants for a slab's forms."""
-        rule = {"scheme": "KMV", "degree": 1} if self.nodal else {"degree": 0}  # the corners, or the centre
-        return Slab(
-            old=fd.Function(self.state_space, name="old"),
-            new=fd.Function(self.state_space, name="new"),
-            velocity=fd.Function(self.velocity_space, name="velocity"),
-            test=fd.Function(self.state_space, name="multiplier"),
-            outside=fd.Function(self.state_space, name="outside"),
-            tau=Named(tau, name="tau"),
-            h=Named(self.h, name="h"),
-            time=Named(0.0, name="time"),
-            normal=fd.FacetNormal(self.mesh),
-            dx_pixels=fd.dx(**rule),
-            ds_pixels=fd.ds(**rule),
-            parameters=self.parameters,
-        )
 
 
 def sample(function: fd.Function) -> Array:

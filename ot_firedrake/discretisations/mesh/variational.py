@@ -5,20 +5,48 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from FIAT.reference_element import TensorProductCell, ufc_simplex
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule, TensorProductQuadratureRule
 from firedrake.assemble import get_assembler
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from ot_firedrake import forms
 from ot_firedrake.discretisations.interface import Discretisation, Point, Variable
-from ot_firedrake.discretisations.mesh.grid import Grid, Named
-from ot_firedrake.errors import InputError
+from ot_firedrake.discretisations.mesh.grid import Grid
+from ot_firedrake.discretisations.statement import Statement
+from ot_firedrake.model import coefficients
 from ot_firedrake.model.level import Array, Level
 
 
+class Named(fd.Constant):
+    """A Constant that UFL sorts by its name. It sorts plain ones by value, so that a new value may recompile a form."""
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def with_oriented_corners(form: ufl.Form) -> ufl.Form:
+    """The form with a rule of our own at the corners of a hexahedron's faces.
+
+    FInAT's lacks the map that says how its points swap when a face is turned over, without which TSFC refuses it.
+    """
+    line = ufc_simplex(1)
+    ends = QuadratureRule(PointSet([[0.0], [1.0]]), [0.5, 0.5], line, io_ornt_map_tuple=(np.array([[0, 1], [1, 0]]),))
+    corners = TensorProductQuadratureRule([ends, ends], TensorProductCell(line, line))
+    corners.ufl_signature = "corners"
+    integrals = []
+    for integral in form.integrals():
+        on_face = integral.integral_type() != "cell" and integral.ufl_domain().ufl_cell() == ufl.hexahedron
+        if on_face and integral.metadata() == {"quadrature_rule": "KMV", "quadrature_degree": 1}:
+            integral = integral.reconstruct(metadata=integral.metadata() | {"quadrature_rule": corners})
+        integrals.append(integral)
+    return ufl.Form(integrals)
+
+
 class VariationalDiscretisation(Discretisation):
-    """DG0 or Q1 on a `Grid`, with the built-in step form or a user's.
+    """DG0 or Q1 on a `Grid`, with the built-in forms or a user's.
 
     Attributes
     ----------
@@ -28,54 +56,55 @@ class VariationalDiscretisation(Discretisation):
         The UFL form of one slab's Lagrangian.
     """
 
-    def __init__(self, level: Level, grid: Grid, step_form: forms.StepForm = forms.transport) -> None:
-        self.level, self.grid, self.comm, parameters = level, grid, grid.comm, level.parameters
-        self.slab = slab = grid.slab(level.tau)
-        self._variables = slab.old, slab.new, slab.velocity, slab.test
+    def __init__(self, level: Level, grid: Grid, step_form: Any = None) -> None:
+        self.level, self.grid, self.comm = level, grid, grid.comm
+        values = coefficients.constants(level) | {"time": 0.0, "factor": 0.0}
+        self._constants = {name: Named(value, name=name) for name, value in values.items()}
+        self._fields: dict[str, fd.Function] = {}
+        statement = Statement(coefficients.Structure.of(level), grid.mesh, self._field, self._constants.__getitem__)
+        statement.check_step()
+        self.slab = slab = statement.slab
+        self._variables = slab.old, slab.new, slab.control, slab.test
         self._frames = grid.scatter(level.frames)
-        self._target, self._weight = fd.Function(grid.state_space), Named(0.0, name="weight")
         self.initial = self._frames[0]
         self.volumes = fd.assemble(fd.TestFunction(grid.state_space) * slab.dx_pixels).dat.data_ro.copy()
-        self.velocity_volumes = np.repeat(self.volumes, 2)
-
-        misfit_threshold, gradient_threshold = (
-            None if forms.finite(value) is None else Named(value, name="threshold")
-            for value in (parameters.misfit_threshold, parameters.gradient_threshold)
-        )
-        cost = forms.misfit(slab, self._target, self._weight * grid.function(level.mask), misfit_threshold)
-        cost += forms.regularisation(
-            slab, Named(parameters.beta, name="beta"), Named(parameters.drag, name="drag"), gradient_threshold
-        )
-        step = step_form(slab)
-        self._check(step)
-        self.lagrangian = cost + slab.tau * step
+        self.velocity_volumes = np.repeat(self.volumes, level.components)
+        self.cost_depends_on_state = not {slab.old, slab.new}.isdisjoint(statement.running.coefficients())
+        cost = with_oriented_corners(statement.misfit + statement.running)
+        self.lagrangian = cost + slab.tau * with_oriented_corners(statement.step)
         self._cost = get_assembler(cost)
         self._vectors: dict[Variable, tuple[Any, fd.Cofunction]] = {}
         self._matrices: dict[tuple[Variable, Variable], tuple[Any, Any, bool] | None] = {}
 
-    def _check(self, step: Any) -> None:
-        """Refuse a step form that the sweeps would solve wrongly."""
-        if not isinstance(step, ufl.Form) or step.arguments():
-            raise InputError("step_form must return a UFL form written with slab.test, without Test or TrialFunction")
-        old, new, _, test = self._variables
-        residual = expand_derivatives(fd.derivative(step, test))
-        if residual.empty() or test in residual.coefficients():
-            raise InputError("the step form must be linear in slab.test")
-        for state in old, new:
-            block = expand_derivatives(fd.derivative(residual, state))
-            if block.empty() or {old, new} & set(block.coefficients()):
-                raise InputError("the step form must involve slab.old and slab.new, and be linear in them")
+    def _field(self, name: str) -> fd.Function:
+        """The one Function with a name."""
+        grid, level = self.grid, self.level
+        if name in self._fields:
+            return self._fields[name]
+        if name == "inside":
+            function = grid.cell_function(coefficients.open_cells(level), name)
+        elif name == "free":
+            function = grid.function(np.moveaxis(coefficients.free_directions(level), 0, -1), name)
+        elif name == "control":
+            function = fd.Function(grid.vector_space(level.components), name=name)
+        elif name == "weights":
+            function = grid.function(level.mask, name)
+        else:
+            function = fd.Function(grid.state_space, name=name)
+        return self._fields.setdefault(name, function)
 
     def _move_to(self, slab: int, point: Point) -> None:
-        level = self.level
+        level, fields = self.level, self._fields
         for function, values in zip(self._variables, point, strict=True):
             function.dat.data_wo[:] = values.reshape(function.dat.data_ro.shape)
-        self._weight.assign(level.misfit_weight(slab))
-        self.slab.time.assign((slab + 1) * level.tau)
+        self._constants["factor"].assign(level.misfit_weight(slab))
+        self._constants["time"].assign((slab + 1) * level.tau)
         if level.misfit_weight(slab):
-            self._target.dat.data_wo[:] = level.blend(self._frames, slab + 1)
+            fields["target"].dat.data_wo[:] = level.blend(self._frames, slab + 1)
+            if level.valid is not None:
+                fields["weights"].dat.data_wo[:] = self.grid.scatter(level.observed(slab))
         if level.parameters.boundary == "open":
-            self.slab.outside.dat.data_wo[:] = level.entering(self._frames, slab)
+            fields["outside"].dat.data_wo[:] = level.entering(self._frames, slab)
 
     def _differentiate(self, *variables: Variable) -> ufl.Form:
         form = self.lagrangian
@@ -116,9 +145,9 @@ class VariationalDiscretisation(Discretisation):
         """An assembler for a block, its tensor, and whether the block is the same for every slab and iterate."""
         if form.empty():
             return None
-        varying = {*self._variables, self._target, self.slab.outside}
-        constants = extract_type(form, fd.Constant)
-        constant = not varying & set(form.coefficients()) and not {self._weight, self.slab.time} & constants
+        fixed = {value for name, value in self._constants.items() if name not in ("factor", "time")}
+        fixed |= {function for name, function in self._fields.items() if name in ("inside", "free")}
+        constant = fixed.issuperset({*form.coefficients(), *extract_type(form, fd.Constant)})
         assembler = get_assembler(form, mat_type="aij")
         return assembler, assembler.assemble(), constant
 
@@ -129,7 +158,11 @@ class VariationalDiscretisation(Discretisation):
         return self.grid.gather(values)
 
     def scatter_velocity(self, fields: Array) -> Array:
-        return fields.reshape(len(fields), -1, 2)[:, self.grid.pixels].reshape(len(fields), -1).copy()
+        return (
+            fields.reshape(len(fields), -1, self.level.components)[:, self.grid.pixels].reshape(len(fields), -1).copy()
+        )
 
     def gather_velocity(self, values: Array) -> Array:
-        return np.moveaxis(self.grid.gather(values.reshape(len(values), -1, 2).swapaxes(1, 2)), 1, -1)
+        return np.moveaxis(
+            self.grid.gather(values.reshape(len(values), -1, self.level.components).swapaxes(1, 2)), 1, -1
+        )

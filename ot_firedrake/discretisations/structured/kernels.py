@@ -4,13 +4,12 @@ import ctypes
 import functools
 from collections.abc import Mapping
 from ctypes import c_double, c_int, c_void_p
-from importlib.resources import files
 from typing import Any
 
 from mpi4py import MPI
 from pyop2 import compilation
 
-from ot_firedrake.discretisations.structured import tables
+from ot_firedrake.discretisations.structured import strip, tables
 from ot_firedrake.model.parameters import Boundary, Model, Parameters
 
 FLAGS = "-O3", "-fno-finite-math-only"
@@ -19,9 +18,7 @@ FLAGS = "-O3", "-fno-finite-math-only"
 
 def _compile(preamble: str, names: list[str], signatures: Mapping[str, Any], real: str = "double") -> ctypes.CDLL:
     """A signature is the result type followed by the argument types."""
-    code = "\n".join(
-        [f"#define REAL {real}", preamble, *((files(__package__) / name).read_text() for name in ["strip.h", *names])]
-    )
+    code = "\n".join([preamble, strip.preamble(real), *map(strip.source, names)])
     library = compilation.load(code, "c", cppargs=FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
     for name, (result, *arguments) in signatures.items():
         function = getattr(library, name)

@@ -1,4 +1,5 @@
-/* One rank's rows of an image. A padded field has `ghost` more values on each side, and is passed as a pointer to its
+/* One rank's rows of an image, as the `Strip` of strip.py describes them.
+   A padded field has `ghost` more values on each side, and is passed as a pointer to its
    first owned value; a plain field is rows x columns. */
 #include <math.h>
 #include <mpi.h>
@@ -15,9 +16,22 @@
 
 typedef REAL real;   /* of padded fields, where they have no fixed precision */
 
-typedef struct {
-    int rows, columns, ghost, first_row, all_rows, periodic, above, below, comm;
-} Strip;
+/* How a solver takes the results of a generated kernel: row `i` of each, `pitch` values apart. */
+typedef void (*Hook)(void *solver, ptrdiff_t i, real *results, ptrdiff_t pitch);
+
+/* Recurrences decay into denormal numbers where an image is black, and those are a hundred times slower. */
+#ifdef __SSE__
+INLINE unsigned stop_denormals(void)
+{
+    const unsigned control = __builtin_ia32_stmxcsr();
+    __builtin_ia32_ldmxcsr(control | 0x8040);
+    return control;
+}
+INLINE void restore_denormals(unsigned control) { __builtin_ia32_ldmxcsr(control); }
+#else
+INLINE unsigned stop_denormals(void) { return 0; }
+INLINE void restore_denormals(unsigned control) {}
+#endif
 
 INLINE ptrdiff_t stride_of(const Strip *s) { return s->columns + 2 * s->ghost; }
 
@@ -26,16 +40,22 @@ static void sum_over_ranks(const Strip *s, double *values, int count)
     if (s->rows < s->all_rows) MPI_Allreduce(MPI_IN_PLACE, values, count, MPI_DOUBLE, MPI_SUM, MPI_Comm_f2c(s->comm));
 }
 
-/* Send this rank's first and last `bytes` to its neighbours, and take theirs. */
+/* Start to send this rank's first and last `bytes` to its neighbours and to take theirs, in four requests. */
+INLINE void begin_swap(const Strip *s, const void *first, const void *last, void *above, void *below, size_t bytes,
+                       int tag, MPI_Request *requests)
+{
+    MPI_Comm comm = MPI_Comm_f2c(s->comm);
+    MPI_Irecv(below, bytes, MPI_BYTE, s->below, tag, comm, requests);
+    MPI_Irecv(above, bytes, MPI_BYTE, s->above, tag + 1, comm, requests + 1);
+    MPI_Isend(first, bytes, MPI_BYTE, s->above, tag, comm, requests + 2);
+    MPI_Isend(last, bytes, MPI_BYTE, s->below, tag + 1, comm, requests + 3);
+}
+
 static void swap_rows(const Strip *s, const void *first, const void *last, void *above, void *below, size_t bytes)
 {
     if (s->rows < s->all_rows) {
-        MPI_Comm comm = MPI_Comm_f2c(s->comm);
         MPI_Request requests[4];
-        MPI_Irecv(below, bytes, MPI_BYTE, s->below, 0, comm, requests);
-        MPI_Irecv(above, bytes, MPI_BYTE, s->above, 1, comm, requests + 1);
-        MPI_Isend(first, bytes, MPI_BYTE, s->above, 0, comm, requests + 2);
-        MPI_Isend(last, bytes, MPI_BYTE, s->below, 1, comm, requests + 3);
+        begin_swap(s, first, last, above, below, bytes, 0, requests);
         MPI_Waitall(4, requests, MPI_STATUSES_IGNORE);
     } else if (s->periodic) {
         memcpy(below, first, bytes);

@@ -1,7 +1,9 @@
 """One rank's rows of an image, as the C kernels see them."""
 
 import ctypes
+import functools
 import math
+from importlib.resources import files
 
 import numpy as np
 from mpi4py import MPI
@@ -9,10 +11,11 @@ from numpy.typing import DTypeLike
 
 from ot_firedrake.discretisations.strips import Strips
 from ot_firedrake.model.level import Array
+from ot_firedrake.system.structs import declaration
 
 
 class Strip(ctypes.Structure):
-    """The twin of the struct in ``strip.h``."""
+    """A rank's rows, the ghost layers around its padded fields, and the ranks that hold the rows beside them."""
 
     _fields_ = tuple(
         (name, ctypes.c_int)
@@ -51,3 +54,15 @@ def addresses(fields: Array | list[Array]) -> ctypes.Array:
 
 def strip_of(layout: Strips, ghost: int) -> Strip:
     return Strip.of(layout.counts, layout.shape[1], ghost, layout.periodic, layout.comm)
+
+
+@functools.cache
+def source(name: str) -> str:
+    """A C file of this folder."""
+    return (files(__package__) / name).read_text(encoding="utf-8")
+
+
+def preamble(real: str, *structs: type[ctypes.Structure]) -> str:
+    """What all C of this folder starts with: its precision, its structs with checks of their layout, and ``strip.h``."""
+    declarations = "".join(declaration(struct) for struct in (Strip, *structs))
+    return f"#define REAL {real}\n{declarations}{source('strip.h')}"

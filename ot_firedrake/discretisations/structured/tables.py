@@ -13,8 +13,9 @@ from pyop2.caching import disk_only_cache
 
 from ot_firedrake import forms
 from ot_firedrake.discretisations.mesh.grid import Grid
+from ot_firedrake.discretisations.mesh.variational import VariationalDiscretisation
 from ot_firedrake.linear.algebra import whole
-from ot_firedrake.model.level import Array
+from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.parameters import Parameters
 
 
@@ -25,7 +26,9 @@ def probe(parameters: Parameters) -> tuple[Array, Array]:
     at each pixel.
     """
     grid = Grid((3, 3), parameters, MPI.COMM_SELF)
-    slab = grid.slab(tau=grid.h)
+    slab = VariationalDiscretisation(
+        Level(np.ones((2, 3, 3)), np.ones((3, 3)), parameters, 3, grid.geometry), grid
+    ).slab
     residual = fd.derivative(forms.interior(slab), slab.test)
     order = np.argsort(grid.pixels)
     answers = []

@@ -1,0 +1,10 @@
+"""From UFL to C loops over the pixels of a uniform grid.
+
+`symbols` states the forms without a mesh, `lowering` evaluates them on one cell or facet as `expressions`, `functional`
+differentiates those and gathers them at a pixel, `recipes` names the kernels that the solvers use, and `printing` writes
+them out. None of this is imported once a kernel is in the cache.
+"""
+
+
+class Unsupported(Exception):
+    """A form that only the mesh can assemble. The message says why."""

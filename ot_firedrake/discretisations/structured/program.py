@@ -1,0 +1,183 @@
+"""Generated kernels, compiled and bound to one level's arrays."""
+
+import ctypes
+import functools
+from collections.abc import Sequence
+from ctypes import c_double, c_int, c_size_t, c_void_p
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ot_firedrake.discretisations.strips import Strips, address
+from ot_firedrake.discretisations.structured import catalogue
+from ot_firedrake.discretisations.structured.strip import Strip, aligned_zeros, preamble, source
+from ot_firedrake.model import coefficients
+from ot_firedrake.model.level import Array, Level
+from ot_firedrake.system.compilation import compiled
+
+FIXED = "inside", "free"
+INPUTS = "old", "new", "control", "test", "target", "weights", "earlier", "later", "given", "solution", "direction"
+OUTPUTS = "old_load", "new_load", "gradient", "result", "entries"
+SLOTS = {name: slot for slot, name in enumerate((*FIXED, *INPUTS, *OUTPUTS))}
+C_TYPES = {"float32": "float", "float64": "double"}
+
+MARGIN = 2
+"""How far past an edge a kernel may read the lines."""
+
+
+class Frame(ctypes.Structure):
+    """All that a kernel is told: the grid, where each field is, and which outputs it adds to, as bits."""
+
+    _fields_ = (
+        ("strip", Strip),
+        ("middles", c_int),
+        ("adding", c_int),
+        ("fields", c_void_p * len(SLOTS)),
+        ("lines", c_void_p * 6),
+        ("scratch", c_void_p),
+    )
+
+
+def frame_preamble(real: str, *structs: type[ctypes.Structure]) -> str:
+    """The start of any C that works with a `Frame`."""
+    slots = ", ".join(name.upper() for name in (*SLOTS, "total", "hook"))
+    return f"{preamble(real, Frame, *structs)}\nenum {{ {slots} }};\n"
+
+
+@functools.cache
+def _library(macros: str, code: str, stored: str, real: str) -> ctypes.CDLL:
+    text = f"#define STORED {stored}\n{macros}{frame_preamble(real)}{source('walk.h')}\n{code}\n"
+    return compiled(text, {"run": [c_double, *[c_void_p] * 4], "scratch_size": [c_size_t, c_void_p]})
+
+
+class Kernel:
+    """One compiled recipe, with the values of its constants.
+
+    Attributes
+    ----------
+    fields
+        The names of all that it reads and writes.
+    entries
+        For a block, each plane's components of the row and of the column, and the column's offset.
+    """
+
+    def __init__(self, description: dict[str, Any], stored: str, real: str) -> None:
+        self.library = _library(description["macros"], description["code"], stored, real)
+        self.fields = frozenset((*description["inputs"], *description["outputs"])) - {"total", "hook"}
+        self.entries, self.names = description["entries"], description["scalars"]
+        self.scalars = (c_double * len(self.names))()
+
+
+class Program:
+    """The kernels of the sum of some parts of a level's Lagrangian.
+
+    Kernels take bare addresses, so every array is checked as it is bound. They are collective over the layout's ranks.
+
+    Parameters
+    ----------
+    parts
+        Any of ``"step"``, ``"misfit"`` and ``"running"``.
+    real
+        The precision of the arithmetic, if it is not that of the layout's arrays.
+
+    Attributes
+    ----------
+    names
+        The fields and constants that the forms involve.
+    """
+
+    def __init__(self, level: Level, layout: Strips, parts: Sequence[str], real: DTypeLike = None) -> None:
+        self.level, self.layout = level, layout
+        self.forms = [catalogue.form_of(level, part) for part in parts]
+        self.names = {name for form in self.forms for name in form.facts["names"]}
+        self.real = np.dtype(real or layout.dtype)
+        self.size = len(layout.volumes)
+        strip = Strip.of(layout.counts, layout.shape[-1], 0, layout.periodic, layout.comm)
+        self.frame = Frame(strip, layout.shape[1] if len(layout.shape) == 3 else 1)
+        self.handle = ctypes.addressof(self.frame)
+        self._fields, self._bound = self.frame.fields, dict[str, Array]()
+        self._kernels: dict[tuple[str, ...], Kernel] = {}
+        self._scratch = np.zeros(0)
+        self._values = {(name, 0): value for name, value in coefficients.constants(level).items()}
+        self._values["scale", 0] = 1.0
+        self._users = {name: value for form in self.forms for name, value in form.constants.items()}
+        self._lay_out_lines()
+        for name in self.names.intersection(FIXED):
+            self._hold(name, layout.scatter(coefficients.fixed_field(level, name)))
+
+    @property
+    def steady(self) -> bool:
+        """Whether the forms are the same for every slab."""
+        return self.names.isdisjoint(("time", "earlier", "later"))
+
+    def _lay_out_lines(self) -> None:
+        """Along each of x, y[, z]: whether each pixel has a next one, and its number."""
+        layout, self._lines = self.layout, []
+        for axis, count in enumerate(layout.shape[::-1]):
+            start = layout.rows.start if axis == len(layout.shape) - 1 else 0
+            index = np.arange(start - MARGIN, count + 16 + MARGIN)  # loops run on to a multiple of 16
+            self._lines += [((index >= 0) & (index < count - 1)).astype(self.real), (index % count).astype(self.real)]
+        self.frame.lines[: len(self._lines)] = [address(line[MARGIN:]) for line in self._lines]
+
+    def bind(self, name: str, array: Array, planes: int = 1) -> None:
+        """Make an array the field with a name, until another takes its place."""
+        if array.dtype != self.layout.dtype or array.size != planes * self.size or not array.flags.c_contiguous:
+            raise ValueError(f"{name} must be a contiguous {self.layout.dtype} array of {planes * self.size} values")
+        self._hold(name, array)
+
+    def _hold(self, name: str, array: Array) -> None:
+        self._bound[name] = array
+        self._fields[SLOTS[name]] = address(array)
+
+    def release(self) -> None:
+        """Let go of the caller's arrays."""
+        self._bound = {name: array for name, array in self._bound.items() if name in FIXED}
+
+    def assign(self, name: str, value: float) -> None:
+        """Give a constant a value."""
+        self._values[name, 0] = value
+
+    @functools.cached_property
+    def _frames(self) -> Array:
+        return self.layout.scatter(self.level.frames)
+
+    def move_to(self, slab: int) -> None:
+        """Take a slab's time and inflow, and the present values of the user's Constants."""
+        level = self.level
+        self._values["time", 0] = (slab + 1) * level.tau
+        for name, constant in self._users.items():
+            self._values.update({(name, part): value for part, value in enumerate(constant.values().tolist())})
+        if "earlier" in self.names:
+            position = float(level.entering(np.arange(len(level.frames)), slab))
+            earlier = min(int(position), len(level.frames) - 2)
+            weight = 1.0 if level.parameters.boundary == "open" else 0.0
+            self._hold("earlier", self._frames[earlier])
+            self._hold("later", self._frames[earlier + 1])
+            self.assign("earlier_share", weight * (earlier + 1 - position))
+            self.assign("later_share", weight * (position - earlier))
+
+    def kernel(self, recipe: tuple[str, ...]) -> Kernel:
+        """A kernel, which is generated and compiled when it is first asked for."""
+        if recipe not in self._kernels:
+            precisions = C_TYPES[self.layout.dtype.name], C_TYPES[self.real.name]
+            kernel = self._kernels[recipe] = Kernel(catalogue.description(self.forms, recipe), *precisions)
+            if (needed := kernel.library.scratch_size(self.handle)) > self._scratch.nbytes:
+                self._scratch = aligned_zeros(needed // 4 + 1)
+                self.frame.scratch = address(self._scratch)
+        return self._kernels[recipe]
+
+    def ready(self, recipe: tuple[str, ...]) -> Kernel:
+        """A kernel with its constants up to date, and all of its fields bound."""
+        kernel = self.kernel(recipe)
+        if not kernel.fields <= self._bound.keys():
+            raise ValueError(f"the form needs {', '.join(sorted(kernel.fields - self._bound.keys()))}")
+        values = self._values
+        kernel.scalars[:] = [values[name, part] for name, part in kernel.names]
+        return kernel
+
+    def run(self, recipe: tuple[str, ...], adding: Sequence[str] = ()) -> float:
+        """Run a kernel, and return this rank's part of its total. Outputs are overwritten, but for those named."""
+        kernel = self.ready(recipe)
+        self.frame.adding = sum(1 << SLOTS[name] for name in adding)
+        return kernel.library.run(self.handle, kernel.scalars, None, None)
