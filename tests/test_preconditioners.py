@@ -12,12 +12,23 @@ from ot_firedrake.linear.block_solver import BlockSolver
 SHAPE = 4, 6
 CHOICES = [
     ("P1", {}, {}),
-    ("P1", {"p1_structure": "triangular", "p1_mu": 1e-3}, {"structure": "triangular", "mu": 1e-3}),
+    ("P1", {"p1_matching": "fourier"}, {"matching": "fourier"}),
+    ("P1", {"p1_matching": "elliptic", "p1_mu": 0.1}, {"matching": "elliptic", "mu": 0.1}),
+    ("P1", {"p1_elliptic_pc_type": "lu", "ksp_type": "minres"}, {"matching": "elliptic", "structure": "diagonal"}),
+    ("P1", {"p1_matching": "diagonal"}, {"matching": "diagonal"}),
+    (
+        "P1",
+        {"p1_schur_ksp_type": "gmres", "p1_structure": "triangular", "p1_mu": 1e-3},
+        {"matching": "diagonal", "structure": "triangular", "mu": 1e-3},
+    ),
     ("P2", {}, {}),
+    ("P2", {"p2_matching": "fourier"}, {"matching": "fourier"}),
+    ("P2", {"p2_matching": "elliptic", "p2_sign": "minus"}, {"matching": "elliptic", "sign": -1}),
+    ("P2", {"p2_matching": "full"}, {"matching": "full"}),
     ("P2", {"p2_matching": "diagonal", "p2_sign": "minus"}, {"matching": "diagonal", "sign": -1}),
     ("FinalTime", {}, {}),
 ]
-EXACT_ROOT = ("P1", {"p1_matching": "exact"}, {"matching": "exact"})
+DENSE_ROOTS = [("P1", {"p1_matching": name}, {"matching": name}) for name in ("exact", "root")]
 VELOCITY, VECTOR = 0.2 * noise(3, *SHAPE, 2, seed=2), noise(12 * 24, seed=4)
 
 
@@ -31,7 +42,7 @@ def compare(choices, **options):
                 parts = (np.split(vector, [72, -72]) for vector in (ours.apply(ksp.pc.apply, VECTOR), twin @ VECTOR))
                 for actual, expected in zip(*parts, strict=True):
                     # The square root of a singular matrix has half the digits.
-                    assert_close(actual, expected, 1e-6 if keywords.get("matching") == "exact" else 1e-9)
+                    assert_close(actual, expected, 1e-6 if keywords.get("matching") in ("exact", "root") else 1e-9)
 
 
 @pytest.mark.parametrize("delta", [0.0, 0.8])
@@ -39,7 +50,7 @@ def compare(choices, **options):
 @pytest.mark.parametrize("regulariser", ["l2", "h1"])
 @pytest.mark.parametrize("model", ["continuity", "advection"])
 def test_preconditioners_equal_the_reference(model, regulariser, boundary, delta):
-    compare([*CHOICES, EXACT_ROOT], model=model, regulariser=regulariser, boundary=boundary, delta=delta)
+    compare([*CHOICES, *DENSE_ROOTS], model=model, regulariser=regulariser, boundary=boundary, delta=delta)
 
 
 @pytest.mark.parallel(2)
@@ -92,7 +103,13 @@ def test_nothing_is_assembled_or_factorised_in_a_krylov_iteration(name, monkeypa
 
 @pytest.mark.parametrize(
     ("name", "prefixes"),
-    [("P1", ["p1_control_", "p1_schur_"]), ("P2", ["p2_left_", "p2_right_"]), ("FinalTime", ["final_time_elliptic_"])],
+    [
+        ("P1", ["p1_control_", "p1_elliptic_"]),
+        ("P1", ["p1_schur_"]),
+        ("P2", ["p2_control_", "p2_elliptic_"]),
+        ("P2", ["p2_left_", "p2_right_"]),
+        ("FinalTime", ["final_time_elliptic_"]),
+    ],
 )
 def test_inner_solvers_take_options_and_show_in_the_view(name, prefixes, tmp_path):
     ours = Linearisation(twins(SHAPE)[0], VELOCITY)

@@ -144,10 +144,10 @@ def test_preconditioners_invert_their_dense_definitions(options):
     Hhat = np.diag(np.where(np.diag(H) > 0, np.diag(H), mu))
     matched = QA + np.sqrt(Hhat * np.diag(Xd))
     S1 = matched @ linalg.solve(Hhat, matched.T)
-    assert_close(P1(problem, y, m).S1().toarray(), S1)
-    assert_close(P1(problem, y, m) @ (linalg.block_diag(Hhat, R, S1) @ w), w, 1e-9)
+    assert_close(P1(problem, y, m, matching="diagonal").S1().toarray(), S1)
+    assert_close(P1(problem, y, m, matching="diagonal") @ (linalg.block_diag(Hhat, R, S1) @ w), w, 1e-9)
     triangular = np.block([[Hhat, wide, zero], [G.T, R, wide.T], [QA, QJ, -S1]])
-    assert_close(P1(problem, y, m, p, structure="triangular") @ (triangular @ w), w, 1e-9)
+    assert_close(P1(problem, y, m, p, matching="diagonal", structure="triangular") @ (triangular @ w), w, 1e-9)
 
     for matching, M_r, sign in ("full", X, 1), ("diagonal", Xd, -1):
         S2 = (QA.T + H) @ linalg.solve(QA, QA + M_r)
@@ -160,6 +160,20 @@ def test_preconditioners_invert_their_dense_definitions(options):
     reduced[last, last] += H[last, last] @ (problem.steps * X[last, last] / problem.Q**2) @ linalg.inv(T)
     dense = np.block([[zero, wide, reduced @ QA.T], [wide.T, R, QJ.T], [QA, QJ, zero]])
     assert_close(FinalTime(problem, y, m) @ (dense @ w), w, 1e-9)
+
+
+@pytest.mark.parametrize("regulariser", ["l2", "h1"])
+@pytest.mark.parametrize("delta", [0, 0.3])
+def test_the_fourier_filter_is_exact_for_a_uniform_image_at_rest(regulariser, delta):
+    grey = np.full((5, 6), 0.4)
+    problem = Problem(grey, grey, steps=4, beta=1e-4, delta=delta, regulariser=regulariser)
+    velocity = np.zeros(problem.velocity_shape)
+    states = problem.forward(velocity)
+    load = np.random.default_rng(0).normal(size=states.shape) * (problem.H_k > 0)[:, None, None]
+    p2 = P2(problem, states, velocity, matching="fourier")
+    assert_close(p2.S() @ p2.solve_schur(load.ravel()), load.ravel(), 1e-8)
+    p1 = P1(problem, states, velocity, matching="fourier", mu=1e-3)
+    assert_close(p1.S1().toarray(), p1.S(), 1e-8)
 
 
 @pytest.mark.parametrize("regulariser", ["l2", "h1"])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 from petsc4py import PETSc
 
 from ot_firedrake.model.level import Array
@@ -126,11 +127,27 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.transpose(PETSc.Mat())
 
 
-def row_squares(matrix: PETSc.Mat, weights: Array) -> Array:
-    """The diagonal of ``matrix @ diag(weights) @ matrix.T``."""
+def gram(matrix: PETSc.Mat) -> PETSc.Mat:
+    """``matrix @ matrix.T``, as a new matrix."""
+    return matrix.matMult(transposed(matrix))
+
+
+def dense_spread(control: PETSc.Mat, regulariser: PETSc.Mat) -> Array:
+    """``control @ inv(regulariser) @ control.T`` as a dense array, on one rank."""
+    entries = whole(control)
+    factors = scipy.sparse.linalg.splu(local_rows(regulariser).tocsc(), "MMD_AT_PLUS_A")
+    return entries @ factors.solve(entries.T)
+
+
+def row_squares(matrix: PETSc.Mat, weights: Array | None = None) -> Array:
+    """The diagonal of ``matrix @ diag(weights) @ matrix.T``. The weights default to 1."""
+    weights = np.ones(matrix.getLocalSize()[1]) if weights is None else weights
     if is_dense(matrix):
         return matrix.getDenseArray(readonly=True) ** 2 @ weights
-    return multiply(from_local_rows(local_rows(matrix).power(2), len(weights), matrix.comm), weights)
+    if matrix.comm.size > 1:
+        weights = np.concatenate(matrix.comm.tompi4py().allgather(weights))
+    starts, columns, values = matrix.getValuesCSR()
+    return scipy.sparse.csr_array((values**2, columns, starts), shape=(len(starts) - 1, len(weights))) @ weights
 
 
 def stacked(blocks: Sequence[Sequence[PETSc.Mat | None]], comm: PETSc.Comm) -> PETSc.Mat:

@@ -1,7 +1,6 @@
 """Solvers for one slab's blocks, each a KSP with its own options prefix."""
 
 import numpy as np
-import scipy.sparse.linalg
 from petsc4py import PETSc
 
 from ot_firedrake.linear import algebra
@@ -90,12 +89,13 @@ class EllipticSolver(BlockSolver):
     sparse bordered matrix :math:`[[A, s J], [J^T, -R]]` stands in for it.
     """
 
-    def update_terms(self, base: PETSc.Mat, control: PETSc.Mat, regulariser: PETSc.Mat, scale: Array) -> None:
-        self._size = len(scale)
+    def update_terms(self, base: PETSc.Mat, control: PETSc.Mat, regulariser: PETSc.Mat, scale: Array | float) -> None:
+        """Take A, J, R and s, which may be one number."""
+        self._size = base.getLocalSize()[0]
+        scale = np.full(self._size, scale)
         if algebra.is_dense(control):
-            entries = algebra.whole(control)
-            product = entries @ scipy.sparse.linalg.splu(algebra.local_rows(regulariser).tocsc()).solve(entries.T)
-            self.update(algebra.dense(algebra.whole(base) + scale[:, None] * product))
+            spread = algebra.dense_spread(control, regulariser)
+            self.update(algebra.dense(algebra.whole(base) + scale[:, None] * spread))
             return
         right = algebra.transposed(algebra.sparse(control))
         if algebra.is_diagonal(regulariser):

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cgs, gmres, minres
 
 from .checks import check_choice
+from .preconditioners import P1
 
 
 class LinearSolution(NamedTuple):
@@ -50,6 +51,8 @@ def solve_linear(
         A value of `time.monotonic`. The first iteration that ends after it raises `TimeoutError`.
     """
     check_choice("krylov", krylov, "gmres", "cgs", "minres")
+    if krylov == "minres" and isinstance(preconditioner, P1):
+        preconditioner = preconditioner.for_minres()
     scale = np.linalg.norm(right)
     if scale == 0:
         return LinearSolution(np.zeros_like(right), 0, True)

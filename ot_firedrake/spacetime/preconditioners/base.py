@@ -1,6 +1,7 @@
 """What the preconditioners of the optimality system share."""
 
 from abc import abstractmethod
+from typing import Protocol
 
 import numpy as np
 import petsctools
@@ -14,6 +15,12 @@ from ot_firedrake.spacetime.system import OptimalitySystem
 
 DENSE_LIMIT = 4096
 """The most rows that an option meant for study may put in a dense matrix."""
+
+
+class Viewable(Protocol):
+    """An inner solver, as ``-ksp_view`` sees it."""
+
+    def view(self, viewer: PETSc.Viewer, title: str) -> None: ...
 
 
 class Preconditioner(petsctools.PCBase):
@@ -37,7 +44,10 @@ class Preconditioner(petsctools.PCBase):
     def initialize(self, pc: PETSc.PC) -> None:
         self.system, self.options = self.pmat, PETSc.Options(self.full_prefix)
         self._regularisers = [BlockSolver(self.full_prefix + "control_") for _ in range(self.system.level.controls)]
-        self.inner = {"Regulariser": self._regularisers[0], "Transport step": self.system.objective.solvers[0]}
+        self.inner: dict[str, Viewable] = {
+            "Regulariser": self._regularisers[0],
+            "Transport step": self.system.objective.solvers[0],
+        }
         self.allocate()
         self.update(pc)
 
@@ -69,6 +79,12 @@ class Preconditioner(petsctools.PCBase):
     def solve_regulariser(self, velocities: Array) -> Array:
         """R^-1 m."""
         return np.array([self._regularisers[0 if self._shared else k].solve(row) for k, row in enumerate(velocities)])
+
+    def complete(self, velocities: Array, multipliers: Array, third: Array) -> tuple[Array, Array, Array]:
+        """The solution with a given third part that meets the second and third block rows of Gauss-Newton exactly."""
+        system = self.system
+        second = self.solve_regulariser(velocities - system.control_transpose(third))
+        return system.solve_transport(multipliers - system.control(second)), second, third
 
     def choice(self, name: str, *choices: str) -> str:
         """The value of an option, whose default is its first choice."""

@@ -1,12 +1,10 @@
 """A preconditioner for problems that observe only the last state."""
 
-import numpy as np
-
-from ot_firedrake.discretisations.interface import Point
 from ot_firedrake.linear import algebra
 from ot_firedrake.linear.block_solver import EllipticSolver
 from ot_firedrake.model.level import Array
 from ot_firedrake.spacetime.preconditioners.base import Preconditioner
+from ot_firedrake.spacetime.preconditioners.filtering import block_at_rest
 from ot_firedrake.spacetime.sweeps import MULTIPLIER, NEW, OLD
 
 
@@ -28,13 +26,10 @@ class FinalTime(Preconditioner):
     prefix = "final_time_"
 
     def allocate(self) -> None:
-        system, zero = self.system, self.system.objective.zero
+        system = self.system
         self.unscale = 1 / (system.level.tau * system.discretisation.volumes)
-        rest = Point(zero, zero, np.zeros(2 * system.size), zero)
-        new, old = (
-            algebra.scaled(system.discretisation.block(0, rest, MULTIPLIER, state), self.unscale)
-            for state in (NEW, OLD)
-        )
+        new = algebra.scaled(block_at_rest(system, MULTIPLIER, NEW), self.unscale)
+        old = algebra.scaled(block_at_rest(system, MULTIPLIER, OLD), self.unscale)
         terms = (1 + system.steps, new.matMult(new)), (-system.steps, old.matMult(old))
         self.blur = algebra.sparse(algebra.combination(*terms))
         self.elliptic = self.inner["Elliptic"] = EllipticSolver(self.full_prefix + "elliptic_")
@@ -47,6 +42,4 @@ class FinalTime(Preconditioner):
     def solve(self, states: Array, velocities: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         system, loads = self.system, states.copy()
         loads[-1] = algebra.multiply(self.blur, self.elliptic.solve_state(states[-1]))
-        third = system.solve_transport_transpose(loads)
-        second = self.solve_regulariser(velocities - system.control_transpose(third))
-        return system.solve_transport(multipliers - system.control(second)), second, third
+        return self.complete(velocities, multipliers, system.solve_transport_transpose(loads))

@@ -79,11 +79,11 @@ class Riccati(Preconditioner):
     def _eliminate_states(self) -> None:
         system = self.system
         hessian = whole(algebra.combination(*((1, block) for block in system.regularisers)))
-        response = np.zeros((system.size, 2 * system.size))  # of the state to the velocity
+        response = np.zeros((system.size, system.level.components * system.size))  # of the state to the velocity
         for slab in range(system.steps):
             load = whole(system.controls[slab]) + (whole(system.couplings[slab]) @ response if slab else 0)
             response = -lu_solve(lu_factor(whole(system.diagonals[slab])), load)
-            if system.level.misfit_weight(slab):
+            if system.state_hessian[slab].any():
                 hessian += response.T @ (system.state_hessian[slab][:, None] * response)
         self._hessian = lu_factor(hessian)
 
