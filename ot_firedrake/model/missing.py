@@ -5,11 +5,13 @@ import numpy as np
 from ot_firedrake.model.geometry import Array
 
 
-def neighbours(indices: Array, shape: tuple[int, ...], offsets: Array) -> tuple[Array, Array]:
-    """The flat indices (n, k) at ``offsets`` (k, d) from n flat indices, and which of them lie inside ``shape``."""
-    positions = np.array(np.unravel_index(indices, shape))[:, :, None] + offsets.T[:, None, :]
-    inside = ((positions >= 0) & (positions < np.reshape(shape, (-1, 1, 1)))).all(axis=0)
-    return np.ravel_multi_index(tuple(positions), shape, mode="clip"), inside
+def neighbours(indices: Array, shape: tuple[int, ...], offsets: Array) -> Array:
+    """The flat indices (n, k) at ``offsets`` (k, d) from n flat indices, mirrored at the edges of ``shape``."""
+    flat = np.zeros((len(indices), len(offsets)), np.intp)
+    for position, steps, length in zip(np.unravel_index(indices, shape), offsets.T, shape, strict=True):
+        last = length - 1
+        flat = flat * length + last - abs(last - abs(position[:, None] + steps))
+    return flat
 
 
 def fill(images: list[Array], known: Array, wanted: Array | None = None) -> None:
@@ -37,8 +39,8 @@ def fill(images: list[Array], known: Array, wanted: Array | None = None) -> None
     batch = 2**16  # keeps the neighbours' indices small beside a volume
     for start in range(0, len(candidates), batch):
         indices = candidates[start : start + batch]
-        around, inside = neighbours(indices, known.shape, offsets)
-        counted = inside & known.ravel()[around]
+        around = neighbours(indices, known.shape, offsets)
+        counted = known.ravel()[around]
         reached = counted.any(axis=1)
         indices, around, counted = indices[reached], around[reached], counted[reached]
         for values in rows:

@@ -1,0 +1,96 @@
+"""What most of a frame's values look like, whatever a few of them do."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ot_firedrake.model.geometry import Array
+
+VISIBLE = 0.2
+"""A step of this share of the bulk's width is an edge as strong as a picture's own."""
+GROSS = 3.0
+"""A value this many widths beyond the bulk outweighs the picture, even on a hundredth of the pixels."""
+NO_PIXELS = np.empty(0, np.intp)
+_SAMPLES = 8000  # enough to place the first and the last percentile
+
+
+def sparse_grid(shape: tuple[int, ...], count: int = _SAMPLES) -> tuple[slice, ...]:
+    """Slices that take about ``count`` pixels, evenly spread."""
+    stride = max(1, int((math.prod(shape) / count) ** (1 / len(shape))))
+    return tuple(slice(min(stride, length) // 2, None, stride) for length in shape)
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """The range of a frame's ordinary values.
+
+    Attributes
+    ----------
+    least, most
+        The extremes. Dead and saturated pixels lie on them, so they are left out of the rest.
+    low, high
+        The first and the last percentile, after a median of three has removed lone pixels.
+    populated
+        Whether values fill that range. In a drawing or a bare Gaussian they do not, and nothing there is an outlier.
+    structured
+        Whether neighbours resemble each other, so that the bulk is a picture and not noise behind the real content.
+    """
+
+    least: float
+    most: float
+    low: float
+    high: float
+    populated: bool
+    structured: bool
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+
+def bulk_of(frame: Array, known: Array | None) -> Bulk:
+    """Measure a frame on a sample of its known pixels. The others must be filled."""
+    least, most = float(frame.min()), float(frame.max())
+    grid = sparse_grid(frame[..., 2:].shape)
+    triples = np.stack([frame[..., :-2][grid], frame[..., 1:-1][grid], frame[..., 2:][grid]])
+    triples = triples.reshape(3, -1) if known is None else triples[:, known[..., 1:-1][grid]]
+    left, centre, right = triples
+    medians = np.maximum(np.minimum(left, centre), np.minimum(np.maximum(left, centre), right))
+    inner = np.sort(medians[(medians > least) & (medians < most)])
+    if len(inner) < max(16, 0.05 * len(medians)):  # the edges of a drawing's shapes, at most
+        return Bulk(least, most, least, most, populated=False, structured=False)
+    low, lower, upper, high = (float(inner[int(share * len(inner))]) for share in (0.01, 0.25, 0.75, 0.99))
+    width = high - low
+    # A photograph's middle half takes a tenth of its range or more, and the tails of a Gaussian next to nothing.
+    populated = upper - lower > 0.005 * width
+
+    ordinary = (triples > max(least, low - width)) & (triples < min(most, high + width))
+    left, centre, _ = triples[:, ordinary.all(axis=0)]
+    # The mean squared step between neighbours is twice the variance in white noise, and far less in a picture.
+    structured = populated and len(centre) > 1 and np.mean((left - centre) ** 2) < centre.var()
+    return Bulk(least, most, low, high, populated, bool(structured))
+
+
+def adjacent(index: int, count: int) -> list[int]:
+    """The frames before and after one."""
+    return [other for other in (index - 1, index + 1) if 0 <= other < count]
+
+
+def stands_still(frame: Array, other: Array, bulk: Bulk) -> bool:
+    """Whether a good part of a picture's edges are in the same place in another frame, as before a fixed camera."""
+    inner = (slice(None, -1),) * frame.ndim
+    grid = sparse_grid(frame[inner].shape)
+    values = frame[inner][grid]
+    slopes = np.zeros(values.shape)
+    is_ordinary = np.ones(values.shape, bool)
+    for axis in range(frame.ndim):
+        beside = frame[(*inner[:axis], slice(1, None), *inner[axis + 1 :])][grid]
+        slopes = np.maximum(slopes, abs(beside - values))
+        for each in (values, beside):
+            is_ordinary &= (each > bulk.low) & (each < bulk.high)
+    if not bulk.structured or not is_ordinary.any():
+        return False
+    edges = is_ordinary & (slopes >= np.quantile(slopes[is_ordinary], 0.9))
+    # Half of the edges have moved by less than a quarter of a pixel.
+    return bool(np.mean(abs(other[inner][grid] - values)[edges] < slopes[edges] / 4) > 0.5)
