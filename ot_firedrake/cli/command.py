@@ -11,7 +11,8 @@ from typing import Any
 import ot_firedrake
 from ot_firedrake.cli.arguments import build_parser
 from ot_firedrake.errors import ConvergenceWarning, FoldWarning, InputError
-from ot_firedrake.system.environment import MissingFiredrake, launched_rank, launched_ranks, require_firedrake
+from ot_firedrake.system.environment import MissingFiredrake, require_firedrake
+from ot_firedrake.system.ranks import launched_rank, launched_ranks
 
 CONVERGED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
 CHECKPOINT = "checkpoint.npz"

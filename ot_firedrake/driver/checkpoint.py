@@ -5,8 +5,10 @@ import json
 import os
 import time
 import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -14,7 +16,12 @@ from mpi4py import MPI
 from ot_firedrake.errors import InputError
 from ot_firedrake.io import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 added volumes, and controls that hold a source's rate."""
+
+SINCE_VERSION_1 = {"straight": False, "diffusion": 0.0, "source": 0.0, "cost_form": None}
+"""The inputs that version 1 did not have, with the values that give its problem."""
+
 SHORTEST_INTERVAL = 2.0
 WRITING_SHARE = 0.03
 """Checkpoints are spaced so that writing them takes about this share of the time."""
@@ -30,6 +37,14 @@ def digest(*arrays: np.ndarray | None) -> str:
         total.update(repr(None if array is None else array.shape).encode())
         total.update(b"" if array is None else np.ascontiguousarray(array, float).data)
     return total.hexdigest()
+
+
+class Record(NamedTuple):
+    """A checkpoint's format version, the inputs that it belongs to, and how far its solve had come."""
+
+    version: int
+    inputs: dict[str, Any]
+    progress: dict[str, Any]
 
 
 class Checkpoint:
@@ -62,20 +77,40 @@ class Checkpoint:
 
     def read(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
         """The progress and the arrays, or ``None`` if nothing has been written yet."""
-        if not self.comm.bcast(self.path.exists()):
+        record = read_record(self.path, self.comm)
+        if record is None:
             return None
-        try:
-            with np.load(self.path) as file:
-                arrays = dict(file)
-            version = int(arrays.pop("format_version"))
-            record = json.loads(str(arrays.pop("record"))) if version <= FORMAT_VERSION else {}
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            raise InputError(f"{self.path} is damaged, or not a checkpoint; start again with --overwrite") from None
-        if version > FORMAT_VERSION:
-            raise InputError(f"{self.path} has format version {version}, from a newer ot-firedrake; upgrade to resume")
-        if changed := [name for name, value in record["inputs"].items() if self.inputs.get(name) != value]:
-            raise InputError(
-                f"the checkpoint {self.path} was made from other inputs (different {', '.join(changed[:3])}); "
-                "repeat the original command, or start again with --overwrite"
-            )
-        return record["progress"], arrays
+        require_same(record.inputs, self.inputs, f"the checkpoint {self.path}")
+        with _opened(self.path) as file:
+            return record.progress, {name: file[name] for name in file if name not in ("format_version", "record")}
+
+
+def read_record(path: str | os.PathLike, comm: MPI.Comm) -> Record | None:
+    """All of a checkpoint but its arrays, or ``None`` if nothing has been written yet."""
+    path = Path(path).expanduser()
+    if not comm.bcast(path.exists()):
+        return None
+    with _opened(path) as file:
+        version = int(file["format_version"])
+        if version <= FORMAT_VERSION:
+            record = json.loads(str(file["record"]))
+            return Record(version, (SINCE_VERSION_1 if version == 1 else {}) | record["inputs"], record["progress"])
+    raise InputError(f"{path} has format version {version}, from a newer ot-firedrake; upgrade to resume")
+
+
+def require_same(stored: Mapping[str, Any], inputs: Mapping[str, Any], name: str) -> None:
+    """Refuse to carry on with work that was begun on other inputs."""
+    if changed := [key for key, value in stored.items() if inputs.get(key) != value]:
+        raise InputError(
+            f"{name} was made from other inputs (different {', '.join(changed[:3])}); "
+            "repeat the original command, or start again with --overwrite"
+        )
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        with np.load(path) as file:
+            yield file
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise InputError(f"{path} is damaged, or not a checkpoint; start again with --overwrite") from None

@@ -1,12 +1,10 @@
 """Refuse a job that would not fit, before it allocates anything."""
 
 import math
-from pathlib import Path
-
-import psutil
 
 from ot_firedrake.errors import InputError
 from ot_firedrake.model.parameters import Parameters
+from ot_firedrake.system.limits import available
 
 
 def estimate(parameters: Parameters, frames: int, shape: tuple[int, int], steps: int, *, compiled: bool) -> float:
@@ -25,15 +23,6 @@ def estimate(parameters: Parameters, frames: int, shape: tuple[int, int], steps:
 def replicated(frames: int, shape: tuple[int, int], steps: int) -> float:
     """The bytes that each further rank adds, for its own copy of the frames and the result."""
     return shape[0] * shape[1] * (48 * frames + 32 * steps)
-
-
-def available() -> float:
-    """Free bytes on this machine, or in its container if that has less."""
-    free = psutil.virtual_memory().available
-    try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
 
 
 def check_memory(needed: float, shape: tuple[int, int], steps: int, free: float | None = None) -> None:

@@ -14,7 +14,8 @@ from ot_firedrake.model import preparation, presets
 from ot_firedrake.model.geometry import Geometry
 from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.parameters import check_count
-from ot_firedrake.system.environment import launched_ranks, require_firedrake
+from ot_firedrake.system.environment import require_firedrake
+from ot_firedrake.system.ranks import launched_ranks
 
 if TYPE_CHECKING:
     from mpi4py import MPI

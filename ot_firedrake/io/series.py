@@ -23,7 +23,7 @@ from ot_firedrake.io.resampling import LEAST_SIDE, resample, resampled_shape
 from ot_firedrake.io.sources import Source
 from ot_firedrake.model.geometry import Geometry
 from ot_firedrake.model.missing import fill
-from ot_firedrake.system.environment import launched_rank
+from ot_firedrake.system.ranks import launched_rank
 
 
 class FrameSeries:

@@ -6,8 +6,6 @@ import sys
 import time
 from typing import Any, Self
 
-from tqdm import tqdm
-
 
 def in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
@@ -35,7 +33,7 @@ class ProgressDisplay:
 
     def __exit__(self, *exception: object) -> None:
         self._show()
-        if isinstance(self._line, tqdm):
+        if self._line is not None and not in_notebook():
             self._line.close()
 
     def __call__(self, entry: dict[str, Any]) -> None:
@@ -43,12 +41,17 @@ class ProgressDisplay:
         self._count = self._count + 1 if level == self._level else 1
         self._level = level
         krylov = f", {entry['linear_iterations']} Krylov" if entry["linear_iterations"] else ""
-        rows, columns = entry["shape"]
-        self._text = (
-            f"{entry['seconds']:.1f} s, {rows} x {columns} x {entry['steps']} steps, iteration {self._count}: "
+        sides = " x ".join(map(str, entry["shape"]))
+        text = (
+            f"{entry['seconds']:.1f} s, {sides} x {entry['steps']} steps, iteration {self._count}: "
             f"objective {entry['objective']:.4e}, gradient {entry['gradient_norm']:.1e}{krylov}"
         )
-        if time.monotonic() - self._last > (0.2 if self.live else 2.0) or (self._count == 1 and not self.live):
+        self.say(text, urgent=self._count == 1)
+
+    def say(self, text: str, urgent: bool = False) -> None:
+        """Show a line, unless one was shown just now. A log gets every ``urgent`` one."""
+        self._text = text
+        if time.monotonic() - self._last > (0.2 if self.live else 2.0) or (urgent and not self.live):
             self._show()
 
     def _show(self) -> None:
@@ -64,6 +67,8 @@ class ProgressDisplay:
             else:
                 self._line.update(content)
         elif self.live:
+            from tqdm import tqdm
+
             self._line = tqdm(bar_format="{desc}", dynamic_ncols=True) if self._line is None else self._line
             self._line.set_description_str(text)
         else:

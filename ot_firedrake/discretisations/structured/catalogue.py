@@ -17,7 +17,7 @@ from typing import Any
 
 from ot_firedrake.model.coefficients import Structure
 from ot_firedrake.model.level import Level
-from ot_firedrake.system.compilation import cached_text
+from ot_firedrake.system.caches import cached_text
 
 PACKAGE = Path(__file__).parents[2]
 

@@ -1,0 +1,112 @@
+"""The processes of a parallel run: how many there are, how they talk unheard by the user, and how they fail together.
+
+Importing this does not start MPI, so that stored results open without it.
+"""
+
+import functools
+import os
+import sys
+import time
+from types import TracebackType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+RANK_VARIABLES = "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE"
+"""Every launcher sets one of these. Some, such as ``srun --mpi=pmix``, set none for the number of ranks."""
+
+PATIENCE = 10.0
+"""Seconds that a failed rank waits for the others to meet the same error, before it takes them to be stuck."""
+
+
+def _running_world() -> "MPI.Comm | None":
+    module = sys.modules.get("mpi4py.MPI")
+    return module.COMM_WORLD if module and module.Is_initialized() and not module.Is_finalized() else None
+
+
+def _rank_from_launcher() -> int | None:
+    return next((int(os.environ[name]) for name in RANK_VARIABLES if os.environ.get(name, "").isdigit()), None)
+
+
+def launched() -> bool:
+    """Whether a launcher such as ``mpiexec`` or ``srun`` started this process."""
+    return _rank_from_launcher() is not None
+
+
+def launched_rank() -> int:
+    """Which of the launcher's processes this is."""
+    world = _running_world()
+    return (_rank_from_launcher() or 0) if world is None else world.rank
+
+
+def launched_ranks() -> int:
+    """How many processes the launcher started. MPI is asked, and for that is started if there was a launcher."""
+    if _running_world() is None and not launched():
+        return 1
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.size
+
+
+@functools.cache
+def _keys() -> tuple[int, int]:
+    """The attributes that hold a communicator's duplicate, and that mark a duplicate as one."""
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free()), MPI.Comm.Create_keyval()
+
+
+def private(comm: "MPI.Comm | None" = None) -> "MPI.Comm":
+    """The package's own duplicate of a communicator, by default the world's, on which no message of a user's can lie.
+
+    The first call for a communicator is collective. The duplicate is kept on it, and is freed with it.
+    """
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD if comm is None else comm
+    duplicate_key, mark_key = _keys()
+    if comm.Get_attr(mark_key):
+        return comm
+    duplicate = comm.Get_attr(duplicate_key)
+    if duplicate is None:
+        duplicate = comm.Dup()
+        duplicate.Set_attr(mark_key, True)
+        comm.Set_attr(duplicate_key, duplicate)
+    return duplicate
+
+
+def abort_on_uncaught_errors() -> None:
+    """Make an uncaught error end every rank, as Firedrake does. The others would wait for this one for ever."""
+    world, report = _running_world(), sys.excepthook
+    if world is None or world.size == 1:
+        return
+
+    def report_and_abort(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
+        report(kind, error, traceback)
+        sys.stderr.flush()
+        world.Abort(1)
+
+    sys.excepthook = report_and_abort
+
+
+def shared_failures(message: str) -> list[str] | None:
+    """Every rank's message if all of them fail within `PATIENCE`, or else ``None``."""
+    if launched_ranks() == 1:
+        return [message]
+    from mpi4py import MPI
+
+    # The solver's collectives are on a duplicate, so these cannot be taken for one of them.
+    arrival, deadline = MPI.COMM_WORLD.Ibarrier(), time.monotonic() + PATIENCE
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            return None
+        time.sleep(0.01)
+    return MPI.COMM_WORLD.allgather(message)
+
+
+def abort(status: int) -> None:
+    """End every rank now."""
+    from mpi4py import MPI
+
+    MPI.COMM_WORLD.Abort(status)
