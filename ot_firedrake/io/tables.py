@@ -11,19 +11,19 @@ from ot_firedrake.errors import InputError
 
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _INDEX_NAMES = {"", "#", "id", "index", "row", "unnamed: 0", "y"}
-_NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-_SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     line: int
     cells: list[str]
 
 
 def read_table(data: bytes, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the (H, W) numbers in a CSV file's bytes, and notes on what was left out."""
-    lines = re.split(r"\r\n|\r|\n", decode(data).translate(_SPELLINGS))
-    delimiter = _delimiter(lines)
+    lines = re.split(r"\r\n|\r|\n", decode(data).translate(SPELLINGS))
+    delimiter = find_delimiter(lines)
     rows = _split(lines, delimiter)
     body = [index for index, row in enumerate(rows) if _is_data(row.cells)]
     if not body:
@@ -49,10 +49,10 @@ def read_table(data: bytes, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
 
     first_column = [row.cells[0] for row in rows]
     named_index = header is not None and (len(header) < width or header[0].lower() in _INDEX_NAMES)
-    labelled = not any(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in first_column)
+    labelled = not any(NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in first_column)
     if labelled or (named_index and (_counts(first_column) or (header is not None and header[0] == ""))):
         notes.append("left out the first column, which labels the rows")
-        rows = [_Row(row.line, row.cells[1:]) for row in rows]
+        rows = [Row(row.line, row.cells[1:]) for row in rows]
     elif width > 1 and _looks_like_numbering(first_column, [row.cells[1] for row in rows]):
         raise InputError(
             f"the first column of {name} counts {first_column[0]}, {first_column[1]}, ..., so it may be row numbers "
@@ -63,7 +63,7 @@ def read_table(data: bytes, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
             f"line {rows[0].line} of {name} counts {rows[0].cells[0]}, {rows[0].cells[1]}, ..., so it may be column "
             "numbers or pixels; delete it if it is a header, or save the image as .npy"
         )
-    return _numbers(rows, delimiter, name), tuple(f"{name}: {note}" for note in notes)
+    return to_numbers(rows, delimiter, name), tuple(f"{name}: {note}" for note in notes)
 
 
 def decode(data: bytes) -> str:
@@ -80,7 +80,7 @@ def decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace").rstrip("\x1a")  # code pages agree on digits
 
 
-def _delimiter(lines: list[str]) -> str | None:
+def find_delimiter(lines: list[str]) -> str | None:
     """Return what separates the cells of most lines that have digits; None stands for runs of blanks."""
     lines = [line.strip() for line in lines if re.search(r"\d", line) and not line.startswith("#")]
     sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[:: max(1, len(lines) // 20)]]
@@ -95,7 +95,7 @@ def _delimiter(lines: list[str]) -> str | None:
     return "," if 2 * sum("," in line for line in sample) > len(sample) else None
 
 
-def _split(lines: list[str], delimiter: str | None) -> list[_Row]:
+def _split(lines: list[str], delimiter: str | None) -> list[Row]:
     """Return the rows that hold something, without empty margins to the left and right."""
     rows = []
     for number, line in enumerate(lines, start=1):
@@ -106,16 +106,16 @@ def _split(lines: list[str], delimiter: str | None) -> list[_Row]:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            rows.append(_Row(number, cells))
+            rows.append(Row(number, cells))
     margins = [next(index for index, cell in enumerate(row.cells) if cell) for row in rows if _is_data(row.cells)]
     margin = min(margins, default=0)
-    return [_Row(row.line, row.cells[margin:] or row.cells) for row in rows]
+    return [Row(row.line, row.cells[margin:] or row.cells) for row in rows]
 
 
 def _is_data(cells: list[str]) -> bool:
     """Tell a row of pixels, even a faulty one, from a title, a header or a footnote."""
     filled = [cell for cell in cells if cell]
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) or cell.lower() in _MISSING for cell in filled[:16])
+    numbers = sum(bool(NUMBER.fullmatch(cell)) or cell.lower() in _MISSING for cell in filled[:16])
     return 2 * numbers > len(filled[:16])
 
 
@@ -133,7 +133,7 @@ def _looks_like_numbering(cells: list[str], neighbours: list[str]) -> bool:
         return True
 
 
-def _numbers(rows: list[_Row], delimiter: str | None, name: str) -> np.ndarray:
+def to_numbers(rows: list[Row], delimiter: str | None, name: str) -> np.ndarray:
     if delimiter != ";":  # beside semicolons, a point may be a thousands separator
         try:
             return np.array([row.cells for row in rows], float)
@@ -141,12 +141,12 @@ def _numbers(rows: list[_Row], delimiter: str | None, name: str) -> np.ndarray:
             pass
     for row in rows:
         for column, cell in enumerate(row.cells, start=1):
-            if not _NUMBER.fullmatch(cell):
+            if not NUMBER.fullmatch(cell):
                 found = f"{cell[:30]!r}, which is not a number," if cell else "an empty cell"
                 raise InputError(
                     f"{name} has {found} on line {row.line}, column {column}; put a number there, or NaN for missing"
                 )
-    decimal = _decimal_mark(rows, delimiter, name)
+    decimal = decimal_mark(rows, delimiter, name)
     separators = "' " + ("," if decimal == "." else ".")
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{separators}]\d{{2,3}})*[{separators}]\d{{3}}(?:[{decimal}]\d*)?")
     plain = str.maketrans(decimal, ".", separators)
@@ -162,7 +162,7 @@ def _numbers(rows: list[_Row], delimiter: str | None, name: str) -> np.ndarray:
     return np.array([[convert(cell, row.line) for cell in row.cells] for row in rows])
 
 
-def _decimal_mark(rows: list[_Row], delimiter: str | None, name: str) -> str:
+def decimal_mark(rows: list[Row], delimiter: str | None, name: str) -> str:
     """Find a number that settles whether the point or the comma is the decimal mark."""
     doubtful = None
     for row in rows:
