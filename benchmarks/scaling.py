@@ -95,7 +95,7 @@ def sweep(data: Path) -> str:
     import firedrake  # noqa: F401  (before PETSc)
 
     import ot_firedrake as otf
-    from ot_firedrake.discretisations.structured.objective import StencilObjective
+    from ot_firedrake.spacetime.objective import StencilObjective
 
     rows = []
     for size in 128, 256, 512:

@@ -8,8 +8,8 @@ from mpi4py import MPI
 import ot_firedrake as otf
 from ot_firedrake.discretisations.strips import Strips
 from ot_firedrake.discretisations.structured.lattices import LatticeMultigrid
-from ot_firedrake.discretisations.structured.objective import StencilObjective
 from ot_firedrake.optimisers.dual import DualGaussNewton
+from ot_firedrake.spacetime.objective import StencilObjective
 
 PAPER = {"preset": "paper", "steps": 4, "beta": 0.1}
 FRAMES = [(1 - shift) * wave(shift, (11, 14)) for shift in (0, 0.01, 0.04)]  # their masses differ

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import ot_firedrake as otf
 from ot_firedrake.discretisations.strips import share_rows
-from ot_firedrake.discretisations.structured.objective import StencilObjective
+from ot_firedrake.spacetime.objective import StencilObjective
 from ot_firedrake.spacetime.sweeps import SweptObjective
 
 FORMS = list(

@@ -1,9 +1,10 @@
 """What a discretisation hands over, and what an outer iteration asks for."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from enum import Enum
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -22,7 +23,7 @@ class Variable(Enum):
 
 
 class Point(NamedTuple):
-    """This rank's values of a slab's variables: n for each state and the multiplier, 2n for the velocity."""
+    """This rank's values of a slab's variables: n for each, but components * n for the velocity and any source."""
 
     old: Array
     new: Array
@@ -38,7 +39,7 @@ class Layout(ABC):
     Attributes
     ----------
     volumes, velocity_volumes
-        The quadrature weight of each of this rank's n state values, and 2n velocity values.
+        The quadrature weight of each of this rank's n state values, and each value of its control.
     """
 
     comm: MPI.Comm
@@ -55,7 +56,7 @@ class Layout(ABC):
 
     @abstractmethod
     def scatter_velocity(self, fields: Array) -> Array:
-        """This rank's part (K, 2n) of K whole vector fields."""
+        """This rank's part (K, components * n) of K whole vector fields."""
 
     @abstractmethod
     def gather_velocity(self, values: Array) -> Array:
@@ -77,7 +78,8 @@ class Discretisation(Layout):
     (MULTIPLIER, OLD)      the coupling to the slab before, -D_t
     (MULTIPLIER, VELOCITY) the control block J
     (VELOCITY, VELOCITY)   beta tau W, when the multiplier is zero
-    (NEW, NEW)             the state Hessian, which is diagonal
+    (NEW, NEW)             the state Hessian, which is diagonal for the misfit
+    (NEW or OLD, OLD)      more of it, if a running cost depends on the states
     (VELOCITY, NEW or OLD) Newton's second-order blocks G
     ====================== ==========================================================
 
@@ -127,46 +129,60 @@ class Transport(ABC):
     def retreat(self, slab: int, control: Array, old: Array, new: Array, load: Array, gradient: Array) -> None:
         """Turn ``load``, the derivative by the new state, into that by the old one, and add that by the control."""
 
+    def loosen(self, tolerance: float) -> None:  # noqa: B027
+        """Learn the relative error in a step that will do for now."""
+
+
+class SlabSolver(Protocol):
+    """Solves with one slab's diagonal block, at the velocity of the latest sweep."""
+
+    def solve(self, load: Array, transpose: bool = False) -> Array: ...
+
+    def view(self, viewer: PETSc.Viewer, title: str) -> None: ...
+
+
+class ImplicitTransport(Transport):
+    """A step that solves with the diagonal block of a `Discretisation`.
+
+    Attributes
+    ----------
+    solvers
+        One for each slab.
+    multiplier
+        The Lagrange multiplier of the latest call of `retreat`.
+    """
+
+    solvers: Sequence[SlabSolver]
+
+    @property
+    @abstractmethod
+    def multiplier(self) -> Array: ...
+
 
 class Cost(ABC):
     """The terms of the objective, on a layout's arrays.
 
-    Each method returns this rank's share, and adds its derivatives to any arrays that it is given for them.
-
     Attributes
     ----------
     depends_on_state
-        Whether `running` involves either state.
-    steady
-        Whether `running` is one function of the control alone, for every slab.
+        Whether any term but the misfit involves a state.
     """
 
     depends_on_state = False
-    steady = False
 
     @abstractmethod
-    def tracking(self, slab: int, new: Array, load: Array | None = None) -> float:
-        """The misfit of the state that ends a slab."""
+    def value(self, slab: int, control: Array, old: Array, new: Array) -> float:
+        """This rank's share of a slab's cost."""
 
     @abstractmethod
-    def running(
-        self,
-        slab: int,
-        control: Array,
-        old: Array,
-        new: Array,
-        gradient: Array | None = None,
-        old_load: Array | None = None,
-        new_load: Array | None = None,
-        *,
-        factor: float = 1.0,
-        add: bool = True,
-    ) -> float:
-        """A slab's other costs, times a factor. Without ``add``, the gradient is overwritten."""
+    def differentiate(
+        self, slab: int, control: Array, old: Array, new: Array, gradient: Array, old_load: Array, new_load: Array
+    ) -> None:
+        """Add a slab's derivatives, in a backward sweep. The last slab of a control overwrites ``gradient``."""
 
 
 class Objective(ABC):
-    """The objective as a function of the velocity (controls, 2n) alone, with the states found by a forward sweep.
+    """The objective as a function of the control (controls, components * n), whose states a forward sweep finds.
 
     Attributes
     ----------
@@ -196,6 +212,16 @@ class Objective(ABC):
 
     def loosen(self, relative_gradient: float) -> None:  # noqa: B027
         """Solve the steps only as well as an iterate with this gradient needs, if that saves time."""
+
+    def at_rest(self) -> Array:
+        """A control of zeros, in the layout's precision."""
+        volumes = self.layout.velocity_volumes
+        return np.zeros((self.level.controls, len(volumes)), volumes.dtype)
+
+    def from_pixels(self, whole: Array) -> Array:
+        """The inverse of `in_pixels`, as a new array."""
+        units = self.level.units.astype(self.layout.velocity_volumes.dtype)
+        return self.layout.scatter_velocity(whole * units)
 
     def in_pixels(self, velocity: Array) -> Array:
         """The whole of a velocity, in pixels per unit time, as a new array."""

@@ -15,7 +15,6 @@ import numpy as np
 
 from ot_firedrake import __version__
 from ot_firedrake.discretisations.interface import Objective
-from ot_firedrake.discretisations.structured.objective import StencilObjective
 from ot_firedrake.discretisations.structured.paths import Paths
 from ot_firedrake.driver.problem import TransportProblem
 from ot_firedrake.driver.run import Ending
@@ -24,6 +23,7 @@ from ot_firedrake.errors import ConvergenceWarning, FoldWarning, InputError
 from ot_firedrake.model.level import Array
 from ot_firedrake.motion import kinematics
 from ot_firedrake.result import Result
+from ot_firedrake.spacetime.objective import StencilObjective
 from ot_firedrake.spacetime.sweeps import SweptObjective
 
 

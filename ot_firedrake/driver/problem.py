@@ -170,12 +170,11 @@ class TransportProblem:
             from ot_firedrake.discretisations.rbf import discretise
 
             return discretise(level, self.centres)
-        from ot_firedrake import forms
         from ot_firedrake.discretisations.mesh.grid import Grid
         from ot_firedrake.discretisations.mesh.variational import VariationalDiscretisation
 
         grid = self.grid if level.shape == self.shape else Grid(level.shape, self.parameters, comm)
-        return VariationalDiscretisation(level, grid, self.step_form or forms.transport)
+        return VariationalDiscretisation(level, grid)
 
     @cached_property
     def grid(self) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 
 from ot_firedrake.discretisations.interface import Objective
-from ot_firedrake.discretisations.structured.objective import StencilObjective
 from ot_firedrake.driver import memory, schedule
 from ot_firedrake.driver.alignment import affine_velocity
 from ot_firedrake.driver.problem import TransportProblem
@@ -20,6 +19,7 @@ from ot_firedrake.optimisers.dual import DualGaussNewton
 from ot_firedrake.optimisers.newton import Newton, UndampedNewton
 from ot_firedrake.optimisers.optimiser import Optimiser
 from ot_firedrake.optimisers.quasi_newton import QuasiNewton
+from ot_firedrake.spacetime.objective import StencilObjective
 from ot_firedrake.spacetime.sweeps import SweptObjective
 from ot_firedrake.system.tasks import share_out
 

@@ -7,11 +7,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ot_firedrake.discretisations.structured.elliptic import Elliptic
-from ot_firedrake.discretisations.structured.objective import StencilObjective
 from ot_firedrake.discretisations.structured.segments import Segments
 from ot_firedrake.model.level import Array
 from ot_firedrake.optimisers.optimiser import Optimiser, Saddle, Stalled
 from ot_firedrake.optimisers.trust import FORCING, REASONS, TrustRegion, make_ksp
+from ot_firedrake.spacetime.objective import StencilObjective
 
 CURVATURE = 3.0
 """The least damping, over the mean squared Courant number. It stands for the second-order terms that are left out."""

@@ -5,10 +5,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ot_firedrake.discretisations.interface import Discretisation, Objective, Point, Variable
+from ot_firedrake.discretisations.assembled import Assembled
+from ot_firedrake.discretisations.interface import Discretisation, ImplicitTransport, Point, SlabSolver, Variable
+from ot_firedrake.discretisations.structured.discretisation import StructuredDiscretisation
+from ot_firedrake.discretisations.structured.step import Step
+from ot_firedrake.linear import algebra
 from ot_firedrake.linear.algebra import multiply
-from ot_firedrake.linear.block_solver import BlockSolver
+from ot_firedrake.linear.block_solver import SLAB_TOLERANCE
 from ot_firedrake.model.level import Array
+from ot_firedrake.spacetime.metrics import Preconditioning, RegulariserMetric
+from ot_firedrake.spacetime.objective import TransportObjective
 
 OLD, NEW, VELOCITY, MULTIPLIER = Variable
 
@@ -23,7 +29,7 @@ def forward(solvers: Sequence[Callable[[Array], Array]], couplings: Sequence[PET
 
 
 @PETSc.Log.EventDecorator("ot.backward_sweep")
-def backward(solvers: Sequence[BlockSolver], couplings: Sequence[PETSc.Mat], loads: Array) -> Array:
+def backward(solvers: Sequence[SlabSolver], couplings: Sequence[PETSc.Mat], loads: Array) -> Array:
     """Solve with the transpose of such a system."""
     result, carried = np.empty_like(loads), np.zeros(loads.shape[1])
     for slab in reversed(range(len(solvers))):
@@ -33,76 +39,54 @@ def backward(solvers: Sequence[BlockSolver], couplings: Sequence[PETSc.Mat], loa
     return result
 
 
-class SweptObjective(Objective):
-    """The objective of any `Discretisation`, through its assembled blocks.
+class SweptObjective(TransportObjective):
+    """The objective of a `Discretisation`, with what the all-at-once system needs of it too.
 
     Attributes
     ----------
-    diagonals, couplings, solvers
-        The blocks of the transport operator at the latest velocity, and solvers (``<prefix>slab_``) for the diagonal.
+    solvers
+        For each slab's diagonal block at the latest velocity. Their options have the prefix ``<prefix>slab_``.
+    diagonals, couplings
+        The blocks of the transport operator, after `assemble_steps`.
     adjoints
         The multipliers (steps, n) of the latest call of `gradient`.
     """
 
+    transport: ImplicitTransport
+
     def __init__(self, discretisation: Discretisation, prefix: str = "") -> None:
-        self.discretisation, self.layout, self.level = discretisation, discretisation, discretisation.level
-        steps, size = self.level.steps, len(discretisation.initial)
-        self.states = np.tile(discretisation.initial, (steps + 1, 1))
-        self.adjoints = np.zeros((steps, size))
-        self.zero = np.zeros(size)
-        self.diagonals: list[PETSc.Mat] = [None] * steps
-        self.couplings: list[PETSc.Mat] = [None] * steps
-        self.solvers = [BlockSolver(prefix + "slab_", iterative=True) for _ in range(steps)]
-        self._metric = BlockSolver(prefix + "metric_")
-        self._has_metric = False
+        level, self.discretisation, self._prefix = discretisation.level, discretisation, prefix
+        if isinstance(discretisation, StructuredDiscretisation):
+            step = Step(level, discretisation, SLAB_TOLERANCE, prefix)
+            super().__init__(level, discretisation, step, discretisation.costs, discretisation.initial)
+            self.diagonals, self.couplings = [None] * level.steps, [None] * level.steps
+        else:
+            assembled = Assembled(discretisation, prefix)
+            super().__init__(level, discretisation, assembled, assembled, discretisation.initial)
+            self.diagonals, self.couplings = assembled.diagonals, assembled.couplings
+        self.solvers = self.transport.solvers
+        self.adjoints = np.zeros((level.steps, len(discretisation.initial)))
+        self.zero = np.zeros(len(discretisation.initial))
 
     def point(self, slab: int, velocity: Array, multiplier: Array | None = None) -> Point:
         """The variables of one slab, along the current states."""
         control = velocity[self.level.control(slab)]
         return Point(self.states[slab], self.states[slab + 1], control, self.zero if multiplier is None else multiplier)
 
-    def assemble_step(self, slab: int, velocity: Array, load: Array | None = None) -> Array | None:
-        """Refresh one slab's blocks and solver, and solve for a load if there is one."""
-        point, block = self.point(slab, velocity), self.discretisation.block
-        self.diagonals[slab] = block(slab, point, MULTIPLIER, NEW, self.diagonals[slab])
-        self.couplings[slab] = block(slab, point, MULTIPLIER, OLD, self.couplings[slab])
-        return self.solvers[slab].update(self.diagonals[slab], load)
-
-    @PETSc.Log.EventDecorator("ot.objective")
-    def value(self, velocity: Array) -> float:
+    def assemble_steps(self, velocity: Array) -> None:
+        """Refresh `diagonals` and `couplings` for the latest velocity, unless the sweep itself needed them."""
+        if isinstance(self.transport, Assembled):
+            return
         for slab in range(self.level.steps):
-            point = self.point(slab, velocity)._replace(new=self.zero)
-            load = -self.discretisation.derivative(slab, point, MULTIPLIER)
-            self.states[slab + 1] = self.assemble_step(slab, velocity, load)
-            if self.solvers[slab].ksp.getConvergedReason() < 0:
-                return np.inf
-        return self.cost(velocity)
+            point, block = self.point(slab, velocity), self.discretisation.block
+            self.diagonals[slab] = block(slab, point, MULTIPLIER, NEW, self.diagonals[slab])
+            self.couplings[slab] = block(slab, point, MULTIPLIER, OLD, self.couplings[slab])
 
-    def cost(self, velocity: Array) -> float:
-        """The objective along the current states, whether or not they follow from the velocity."""
-        return sum(self.discretisation.cost(slab, self.point(slab, velocity)) for slab in range(self.level.steps))
+    def _retreat(self, slab: int, control: Array, load: Array, gradient: Array) -> None:
+        super()._retreat(slab, control, load, gradient)
+        self.adjoints[slab] = self.transport.multiplier
 
-    @PETSc.Log.EventDecorator("ot.gradient")
-    def gradient(self, velocity: Array, out: Array | None = None) -> Array:
-        derivative, loads = self.discretisation.derivative, np.zeros_like(self.adjoints)
-        for slab in range(self.level.steps):
-            if self.level.misfit_weight(slab):
-                loads[slab] = -derivative(slab, self.point(slab, velocity), NEW)
-        self.adjoints = backward(self.solvers, self.couplings, loads)
-        gradient = np.empty_like(velocity) if out is None else out
-        gradient[:] = 0
-        for slab, adjoint in enumerate(self.adjoints):
-            gradient[self.level.control(slab)] += derivative(slab, self.point(slab, velocity, adjoint), VELOCITY)
-        return gradient
-
-    def update_metric(self, velocity: Array) -> None:
-        if not self._has_metric:  # the regulariser's inner product at rest, which serves throughout
-            point = self.point(0, np.zeros_like(velocity))
-            self._metric.update(self.discretisation.block(0, point, VELOCITY, VELOCITY))
-            self._has_metric = True
-
-    def precondition(self, gradient: Array) -> Array:
-        share = self.level.controls / self.level.steps
-        for row in gradient:
-            row[:] = share * self._metric.solve(row)
-        return gradient
+    def _make_metric(self) -> Preconditioning:
+        if self.level.parameters.discretisation != "grid" or algebra.has_options(self._prefix + "metric_"):
+            return RegulariserMetric(self.discretisation, self._prefix + "metric_")
+        return super()._make_metric()

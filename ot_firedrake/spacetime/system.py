@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ot_firedrake.discretisations.interface import Point
 from ot_firedrake.linear import algebra
 from ot_firedrake.linear.algebra import multiply
 from ot_firedrake.model.level import Array
@@ -15,7 +16,8 @@ class OptimalitySystem:
 
     .. math:: \begin{bmatrix} H & G^T & A^T \\ G & R & J^T \\ A & J & 0 \end{bmatrix},
 
-    acting on (states, velocities, multipliers). G is zero for Gauss-Newton. On each rank a vector holds that rank's
+    acting on (states, velocities, multipliers). G is zero for Gauss-Newton, even where a cost involves both a state and
+    the velocity, as it could make the model indefinite. On each rank a vector holds that rank's
     values of the states of all slabs, then of the velocities, then of the multipliers.
 
     A preconditioner reads the blocks from here. ``A`` and ``J`` include the paper's scaling by ``tau h^2``.
@@ -30,6 +32,8 @@ class OptimalitySystem:
         Each slab's share of R, which is ``beta tau W`` plus any damping.
     state_hessian
         The diagonal of H, as an array (steps, n).
+    state_blocks
+        The rest of H, which only a cost form brings, as (index of a state, of one no later, matrix).
     mixed
         The blocks of G, as (slab, index of the state, matrix).
     matrix
@@ -43,15 +47,17 @@ class OptimalitySystem:
         self.controls: list[PETSc.Mat] = [None] * self.steps
         self.regularisers: list[PETSc.Mat] = [None] * self.steps
         self.state_hessian = np.zeros((self.steps, self.size))
+        self.state_blocks: list[tuple[int, int, PETSc.Mat]] = []
         self.mixed: list[tuple[int, int, PETSc.Mat]] = []
         self._curvatures: list[PETSc.Mat] = [None] * self.steps
-        local = 2 * self.size * (self.steps + self.level.controls)
+        self._control_shape = self.level.controls, self.level.components * self.size
+        local = self.size * (2 * self.steps + self.level.controls * self.level.components)
         self.matrix = PETSc.Mat().createPython(((local, None),) * 2, self, comm=self.comm)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.matrix.setUp()
 
     def split(self, values: Array) -> tuple[Array, Array, Array]:
-        """Views of the states (steps, n), velocities (controls, 2n) and multipliers (steps, n) in a vector."""
+        """Views of the states (steps, n), velocities (controls, components * n) and multipliers in a vector."""
         states, velocities, multipliers = np.split(values, [self.steps * self.size, -self.steps * self.size])
         return (
             states.reshape(self.steps, -1),
@@ -70,7 +76,10 @@ class OptimalitySystem:
 
         ``damping`` adds that multiple of the regulariser to itself, as Levenberg and Marquardt do.
         """
-        block, self.mixed = self.discretisation.block, []
+        block = self.discretisation.block
+        self.objective.assemble_steps(velocity)
+        self.state_hessian[:] = 0
+        self.state_blocks, self.mixed = [], []
         previous = damped = None
         for slab in range(self.steps):
             point = self.objective.point(slab, velocity)
@@ -79,8 +88,7 @@ class OptimalitySystem:
             if regulariser is not previous:  # slabs that share a regulariser go on sharing it
                 previous, damped = regulariser, algebra.combination((1 + damping, regulariser))
             self.regularisers[slab] = self._curvatures[slab] = damped
-            if self.level.misfit_weight(slab):
-                self.state_hessian[slab] = algebra.diagonal(block(slab, point, NEW, NEW))
+            self._add_state_hessian(slab, point)
             if multipliers is None:
                 continue
             point = point._replace(multiplier=multipliers[slab])
@@ -91,6 +99,34 @@ class OptimalitySystem:
                     self.mixed.append((slab, state, mixed))
         self.matrix.assemble()  # tells the KSP that its preconditioner is out of date
 
+    def _add_state_hessian(self, slab: int, point: Point) -> None:
+        """Add a slab's share of H. The step is affine in the states, so only costs have one."""
+        discretisation = self.discretisation
+        if not discretisation.cost_depends_on_state:
+            if self.level.misfit_weight(slab):
+                self.state_hessian[slab] = algebra.diagonal(discretisation.block(slab, point, NEW, NEW))
+            return
+        index = {NEW: slab, OLD: slab - 1}
+        for row, column in (NEW, NEW), (NEW, OLD), (OLD, OLD):
+            if index[column] < 0 or (block := discretisation.block(slab, point, row, column)) is None:
+                continue
+            if row is column:
+                diagonal = algebra.diagonal(block)
+                self.state_hessian[index[row]] += diagonal
+                if algebra.is_diagonal(block):
+                    continue
+                block = algebra.plus_diagonal(block, -diagonal)
+            self.state_blocks.append((index[row], index[column], block))
+
+    def state_product(self, states: Array) -> Array:
+        """H y."""
+        result = self.state_hessian * states
+        for row, column, block in self.state_blocks:
+            result[row] += multiply(block, states[column])
+            if row != column:
+                result[column] += multiply(block, states[row], True)
+        return result
+
     def residual(self, velocity: Array, multipliers: Array) -> Array:
         """The gradient of the Lagrangian along the objective's current states."""
         result = np.zeros(self.matrix.getLocalSize()[0])
@@ -99,7 +135,9 @@ class OptimalitySystem:
         for slab in range(self.steps):
             point = self.objective.point(slab, velocity, multipliers[slab])
             states[slab] += derivative(slab, point, NEW)
-            if slab:
+            if slab and self.discretisation.cost_depends_on_state:
+                states[slab - 1] += derivative(slab, point, OLD)
+            elif slab:
                 states[slab - 1] += multiply(self.couplings[slab], multipliers[slab], transpose=True)
             velocities[self.level.control(slab)] += derivative(slab, point, VELOCITY)
             constraints[slab] = derivative(slab, point, MULTIPLIER)
@@ -133,14 +171,14 @@ class OptimalitySystem:
 
     def control_transpose(self, multipliers: Array) -> Array:
         """J^T p."""
-        result = np.zeros((self.level.controls, 2 * self.size))
+        result = np.zeros(self._control_shape)
         for slab, block in enumerate(self.controls):
             result[self.level.control(slab)] += multiply(block, multipliers[slab], True)
         return result
 
     def second_order(self, states: Array) -> Array:
         """G y."""
-        result = np.zeros((self.level.controls, 2 * self.size))
+        result = np.zeros(self._control_shape)
         for slab, state, block in self.mixed:
             result[self.level.control(slab)] += multiply(block, states[state])
         return result
@@ -149,7 +187,7 @@ class OptimalitySystem:
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         states, velocities, multipliers = self.split(x.array_r)
         first, second, third = self.split(y.array_w)
-        first[:] = self.state_hessian * states + self.transport_transpose(multipliers)
+        first[:] = self.state_product(states) + self.transport_transpose(multipliers)
         second[:] = self.control_transpose(multipliers)
         third[:] = self.transport(states) + self.control(velocities)
         for slab, block in enumerate(self._curvatures):
@@ -184,6 +222,8 @@ class OptimalitySystem:
                 add(multiplier, slab - 1, self.couplings[slab])
         for slab, state, block in self.mixed:
             add(steps + self.level.control(slab), state, block)
+        for row, column, block in self.state_blocks:
+            add(row, column, block)
         return algebra.stacked(blocks, self.comm)
 
     def view(self, matrix: PETSc.Mat, viewer: PETSc.Viewer) -> None:

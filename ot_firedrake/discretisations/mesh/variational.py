@@ -56,7 +56,7 @@ class VariationalDiscretisation(Discretisation):
         The UFL form of one slab's Lagrangian.
     """
 
-    def __init__(self, level: Level, grid: Grid, step_form: Any = None) -> None:
+    def __init__(self, level: Level, grid: Grid) -> None:
         self.level, self.grid, self.comm = level, grid, grid.comm
         values = coefficients.constants(level) | {"time": 0.0, "factor": 0.0}
         self._constants = {name: Named(value, name=name) for name, value in values.items()}

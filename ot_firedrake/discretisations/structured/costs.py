@@ -9,9 +9,14 @@ from ot_firedrake.model.level import Array, Level
 
 
 class Costs(Cost):
-    """Each method returns this rank's share of a cost, and adds its derivatives to any arrays that it is given for them.
+    """`misfit` and `running` return this rank's share, and add derivatives to any arrays that they are given for them.
 
     All arrays are contiguous and have the layout's precision. Every rank must make the same calls.
+
+    Attributes
+    ----------
+    steady
+        Whether `running` is one function of the control alone, for every slab.
     """
 
     def __init__(self, level: Level, layout: Strips) -> None:
@@ -49,10 +54,33 @@ class Costs(Cost):
             fields |= {"old": old, "new": new, "old_load": old_load, "new_load": new_load}
         return self._evaluate(program, fields, OUTPUTS if add else ("old_load", "new_load"))
 
+    def value(self, slab: int, control: Array, old: Array, new: Array) -> float:
+        repeats = self._repeats(slab)
+        return self.tracking(slab, new) + (self.running(slab, control, old, new, factor=repeats) if repeats else 0.0)
+
+    def differentiate(
+        self, slab: int, control: Array, old: Array, new: Array, gradient: Array, old_load: Array, new_load: Array
+    ) -> None:
+        self.tracking(slab, new, new_load)
+        if repeats := self._repeats(slab):
+            later = self.level.controls == 1 and slab < self.level.steps - 1
+            self.running(slab, control, old, new, gradient, old_load, new_load, factor=repeats, add=later)
+
+    def _repeats(self, slab: int) -> int:
+        """How many slabs' running costs to take with this one. If all are the same, the last takes them."""
+        if self.steady and self.level.controls == 1:
+            return self.level.steps if slab == self.level.steps - 1 else 0
+        return 1
+
     def tracking(self, slab: int, new: Array, load: Array | None = None) -> float:
+        """The level's own misfit of the state that ends a slab."""
         if not (factor := self.level.misfit_weight(slab)):
             return 0.0
-        return self.misfit(new, self.level.blend(self._frames, slab + 1), self.weights(slab), factor, load)
+        return self.misfit(new, self.target(slab), self.weights(slab), factor, load)
+
+    def target(self, slab: int) -> Array:
+        """What the state that ends a slab should be."""
+        return self.level.blend(self._frames, slab + 1)
 
     def weights(self, slab: int) -> Array:
         """Each pixel's weight in the misfit of the state that ends a slab."""

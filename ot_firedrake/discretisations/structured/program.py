@@ -122,6 +122,8 @@ class Program:
 
     def bind(self, name: str, array: Array, planes: int = 1) -> None:
         """Make an array the field with a name, until another takes its place."""
+        if self._bound.get(name) is array:
+            return
         if array.dtype != self.layout.dtype or array.size != planes * self.size or not array.flags.c_contiguous:
             raise ValueError(f"{name} must be a contiguous {self.layout.dtype} array of {planes * self.size} values")
         self._hold(name, array)
@@ -129,6 +131,9 @@ class Program:
     def _hold(self, name: str, array: Array) -> None:
         self._bound[name] = array
         self._fields[SLOTS[name]] = address(array)
+
+    def unbind(self, name: str) -> None:
+        del self._bound[name]
 
     def release(self) -> None:
         """Let go of the caller's arrays."""
@@ -143,11 +148,9 @@ class Program:
         return self.layout.scatter(self.level.frames)
 
     def move_to(self, slab: int) -> None:
-        """Take a slab's time and inflow, and the present values of the user's Constants."""
+        """Take a slab's time and inflow."""
         level = self.level
         self._values["time", 0] = (slab + 1) * level.tau
-        for name, constant in self._users.items():
-            self._values.update({(name, part): value for part, value in enumerate(constant.values().tolist())})
         if "earlier" in self.names:
             position = float(level.entering(np.arange(len(level.frames)), slab))
             earlier = min(int(position), len(level.frames) - 2)
@@ -167,12 +170,19 @@ class Program:
                 self.frame.scratch = address(self._scratch)
         return self._kernels[recipe]
 
+    def is_constant(self, kernel: Kernel) -> bool:
+        """Whether a kernel's results are the same for every slab and iterate."""
+        fixed = {*FIXED, *OUTPUTS, *coefficients.constants(self.level)}
+        return fixed.issuperset({*kernel.fields, *(name for name, _ in kernel.names)})
+
     def ready(self, recipe: tuple[str, ...]) -> Kernel:
         """A kernel with its constants up to date, and all of its fields bound."""
         kernel = self.kernel(recipe)
         if not kernel.fields <= self._bound.keys():
             raise ValueError(f"the form needs {', '.join(sorted(kernel.fields - self._bound.keys()))}")
         values = self._values
+        for name, constant in self._users.items():
+            values.update({(name, part): value for part, value in enumerate(constant.values().tolist())})
         kernel.scalars[:] = [values[name, part] for name, part in kernel.names]
         return kernel
 

@@ -9,43 +9,47 @@
 #define DEEPEST 6          /* sweeps in one pass over memory */
 #define SAFETY 1.2f        /* the optimum lies right beside divergence, so r^2 is overstated a little */
 
-enum { NORTH, WEST, EAST, SOUTH, DIAGONAL, LOAD, CORRECTION, FIELDS };
+/* `Solver.rows` holds all FIELDS of each row in turn, with one more row above and one below. `half` is the room for half
+   a row: a multiple of 16, with at least two values to spare. For each row and colour, `pending` is how much it and its
+   neighbours have changed since it was relaxed. The kernel's rows are the first six fields, in this order. */
+enum { LOAD, NORTH, WEST, DIAGONAL, EAST, SOUTH, CORRECTION, FIELDS };
 
-typedef struct {
-    int half;         /* room for half a row: a multiple of 16, with at least two values to spare */
-    float *rows;      /* each row has all FIELDS in turn; there is one more row above, and one below */
-    float *lines;     /* one row of the fields up to LOAD, in the order of the columns, for `take_row` */
-    float *pending;   /* for each row and colour, how much it and its neighbours have changed since it was relaxed */
-} Relaxation;
-
-INLINE float *part(const Relaxation *r, int field, ptrdiff_t i, int parity)
+INLINE float *part(const Solver *r, int field, ptrdiff_t i, int parity)
 {
-    return __builtin_assume_aligned(r->rows + (2 * (FIELDS * i + field) + parity) * r->half, 64);
+    return __builtin_assume_aligned((float *)r->rows + (2 * (FIELDS * i + field) + parity) * r->half, 64);
 }
 
-INLINE float *line(const Relaxation *r, int field) { return __builtin_assume_aligned(r->lines + 2 * field * r->half, 64); }
 INLINE int whole_vectors(int count) { return (count + 15) & -16; }
 
-/* Make the lines row i of the system, each equation multiplied by its relaxation factor over its diagonal. */
-static void take_row(const Strip *s, const Relaxation *relaxation, int i)
+/* Keep row i of the system, each equation multiplied by its relaxation factor over its diagonal. */
+static void take_system(void *solver, ptrdiff_t i, real *rows, ptrdiff_t pitch)
 {
-    const Relaxation r = *relaxation;
-    const ptrdiff_t pairs = whole_vectors((s->columns + 1) / 2);
+    const Solver r = *(Solver *)solver;
+    const int columns = r.strip.columns, pairs = whole_vectors((columns + 1) / 2);
+    double square = 0;
+    if (columns < 2 * pairs)
+        for (int field = LOAD; field <= SOUTH; field++) memset(rows + field * pitch + columns, 0, (2 * pairs - columns) * sizeof(real));
     SIMD for (ptrdiff_t j = 0; j < pairs; j++)
         UNROLL for (int parity = 0; parity < 2; parity++) {
-            const ptrdiff_t n = 2 * j + parity;
-            float values[LOAD + 1], sum = 0;
-            UNROLL for (int field = 0; field <= LOAD; field++) values[field] = line(&r, field)[n];
-            UNROLL for (int field = NORTH; field <= SOUTH; field++) sum += fabsf(values[field]);
-            const float diagonal = values[DIAGONAL];   /* zero beyond the last column */
+            const real *column = rows + 2 * j + parity;
+            float values[SOUTH + 1];
+            UNROLL for (int field = LOAD; field <= SOUTH; field++) values[field] = column[field * pitch];
+            const float sum = fabsf(values[NORTH]) + fabsf(values[WEST]) + fabsf(values[EAST]) + fabsf(values[SOUTH]);
+            const float diagonal = values[DIAGONAL];
             const float factor = 2 / (diagonal + sqrtf(diagonal * diagonal + SAFETY * sum * sum + 1e-12f));
-            UNROLL for (int field = 0; field <= LOAD; field++) part(&r, field, i, parity)[j] = factor * values[field];
+            UNROLL for (int field = LOAD; field <= SOUTH; field++) part(&r, field, i, parity)[j] = factor * values[field];
+            square += column[0] * column[0];
         }
     memset(part(&r, CORRECTION, i, 0), 0, 2 * r.half * sizeof(float));
+    ((Solver *)solver)->square += square;
 }
 
+/* Keeping the factors would cost as much memory traffic as working the matrix out again, so every round brings it. */
+#define take_load take_system
+static void factorise(const Solver *w) {}
+
 /* Relax one colour of a row, for the load multiplied by `unit`, and return the squared change. */
-INLINE float relax(const Strip *s, const Relaxation *r, int i, int colour, float unit)
+INLINE float relax(const Strip *s, const Solver *r, int i, int colour, float unit)
 {
     const int parity = (s->first_row + i + colour) & 1, half = r->half;
     const int count = (s->columns + 1 - parity) / 2, seam = PERIODIC && s->columns % 2;
@@ -71,9 +75,9 @@ INLINE float relax(const Strip *s, const Relaxation *r, int i, int colour, float
 }
 
 /* Relax a row if it, or a neighbour, has changed by more than `settled` since it was last relaxed. */
-INLINE float visit(const Strip *s, const Relaxation *r, int i, int colour, float unit, float settled)
+INLINE float visit(const Strip *s, const Solver *r, int i, int colour, float unit, float settled)
 {
-    float *pending = r->pending + 2 * i;
+    float *pending = (float *)r->pending + 2 * i;
     if (pending[colour] <= settled && i > 0 && i < s->rows - 1) return pending[colour] * pending[colour];
     const float square = relax(s, r, i, colour, unit), change = sqrtf(square);
     pending[colour] = change;
@@ -81,7 +85,7 @@ INLINE float visit(const Strip *s, const Relaxation *r, int i, int colour, float
     return square;
 }
 
-static void share_edges(const Strip *s, const Relaxation *r)
+static void share_edges(const Strip *s, const Solver *r)
 {
     const size_t bytes = 2 * r->half * sizeof(float);
     float *above = part(r, CORRECTION, -1, 0), *below = part(r, CORRECTION, s->rows, 0);
@@ -90,10 +94,10 @@ static void share_edges(const Strip *s, const Relaxation *r)
 
 /* Some sweeps, whose squared changes go into `sums`. Each colour follows the one before it at a distance of two rows,
    so memory is read once. It leaves out one more row at each end, and those are done afterwards, with their ghosts. */
-static void pass(const Strip *strip, const Relaxation *relaxation, int sweeps, float unit, float settled, double *sums)
+static void pass(const Strip *strip, const Solver *relaxation, int sweeps, float unit, float settled, double *sums)
 {
     const Strip s = *strip;
-    const Relaxation r = *relaxation;
+    const Solver r = *relaxation;
     const int last = s.rows - 1, seam = PERIODIC && s.all_rows % 2;
     for (int front = 1; front < last + 2 * sweeps; front++)
         for (int turn = 0, i = front; turn < 2 * sweeps && i > turn; turn++, i -= 2)
@@ -107,14 +111,16 @@ static void pass(const Strip *strip, const Relaxation *relaxation, int sweeps, f
     }
 }
 
-/* Relax the correction from zero until a sweep's squared change is below `tolerance`. `unit` is about one over the
+/* Relax the correction from zero until a sweep's squared change is below `goal`. `unit` is about one over the
    norm of the load. Returns the number of sweeps, or -1 on divergence. */
-static int correct(const Strip *s, const Relaxation *r, float unit, double tolerance)
+static int correct(const Solver *r, float unit, const double *goal)
 {
+    const Strip *s = &r->strip;
+    const double tolerance = *goal;
     const float settled = sqrt(tolerance / (4 * s->all_rows));
     double smallest = INFINITY, before = 1;
     for (int side = 0; side < 2; side++) memset(part(r, CORRECTION, side ? s->rows : -1, 0), 0, 2 * r->half * sizeof(float));
-    for (int n = -2; n < 2 * s->rows + 2; n++) r->pending[n] = INFINITY;
+    for (int n = -2; n < 2 * s->rows + 2; n++) ((float *)r->pending)[n] = INFINITY;
     for (int total = 0, sweeps = 2; total < MOST_SWEEPS;) {
         double sums[DEEPEST] = {0};
         pass(s, r, sweeps, unit, settled, sums);
@@ -130,8 +136,9 @@ static int correct(const Strip *s, const Relaxation *r, float unit, double toler
 }
 
 /* Write row i of `base` plus `size` times the correction into `sum`, which may be `base`. */
-INLINE void add_row(const Strip *s, const Relaxation *r, int i, const double *base, double size, double *sum)
+INLINE void add_row(const Solver *r, int i, const double *base, double size, double *sum)
 {
+    const Strip *s = &r->strip;
     const ptrdiff_t pairs = s->columns / 2;
     const float *even = part(r, CORRECTION, i, 0), *odd = part(r, CORRECTION, i, 1);
     SIMD for (ptrdiff_t j = 0; j < pairs; j++) {

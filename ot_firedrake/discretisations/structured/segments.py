@@ -8,8 +8,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ot_firedrake.discretisations.structured.lax_friedrichs import LaxFriedrichsStep
-from ot_firedrake.discretisations.structured.objective import StencilObjective
 from ot_firedrake.model.level import Array
+from ot_firedrake.spacetime.objective import StencilObjective
 
 REDUCTION = 1e-2
 """How far a slab's first residual must shrink, in sweeps that only serve a rough linear solve."""
@@ -76,7 +76,6 @@ class Segments:
     def pull_back(self, velocity: Array, multipliers: Array, result: Array, *, add: bool) -> Array:
         """Write or add the velocity's part of the gradient into ``result``, and return the loads of the end states."""
         states, step, (load, multiplier, _) = self.objective.states, self.step, self._work
-        self.objective.check(velocity, result)
         loads, load[:] = np.empty_like(multipliers), 0
         for slab in reversed(range(self.level.steps)):
             step.set_velocity(velocity, slab, transpose=True)
@@ -84,7 +83,7 @@ class Segments:
                 current = multipliers[segment := self.ends.index(slab)]
                 np.negative(step.residual(load, current), out=loads[segment])
             else:
-                step.solve_transpose(load, None, current := multiplier)
+                step.solve_transpose(load, current := multiplier)
             step.differentiate(current, states[slab + 1], load, result[slab], add)
         return loads
 
@@ -92,7 +91,6 @@ class Segments:
     def defects(self, velocity: Array, direction: Array, changes: Array) -> Array:
         """What the linearised steps leave over, if the velocity changes by a direction and the end states as given."""
         states, step, defects = self.objective.states, self.step, np.empty_like(changes)
-        self.objective.check(velocity, direction)
         before = self._work[2]
         for slab in range(self.level.steps):
             step.set_velocity(velocity, slab, transpose=False)

@@ -63,24 +63,6 @@ static void swap_rows(const Strip *s, const void *first, const void *last, void 
     }
 }
 
-/* A plain field with the rows beyond its ends, and three of its rows. */
-typedef struct { const double *values, *above, *below; } Field;
-typedef struct { const double *row[3]; } Window;
-
-/* `room` takes those two rows. Beyond an edge that is not periodic it is left as it is. */
-static Field bordered(const Strip *s, const double *values, double *room)
-{
-    const double *last = values + (ptrdiff_t)(s->rows - 1) * s->columns;
-    swap_rows(s, values, last, room, room + s->columns, s->columns * sizeof(double));
-    return (Field){values, room, room + s->columns};
-}
-
-INLINE Window around(const Strip *s, Field f, ptrdiff_t i)
-{
-    const double *row = f.values + i * s->columns;
-    return (Window){{i ? row - s->columns : f.above, row, i < s->rows - 1 ? row + s->columns : f.below}};
-}
-
 /* Fill `width` ghost layers of values that have `size` bytes. Beyond an edge that is not periodic they keep their zeros. */
 INLINE void fill_ghosts(const Strip *s, char *field, ptrdiff_t size, int width)
 {

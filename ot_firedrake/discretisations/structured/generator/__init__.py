@@ -1,8 +1,8 @@
 """From UFL to C loops over the pixels of a uniform grid.
 
 `symbols` states the forms without a mesh, `lowering` evaluates them on one cell or facet as `expressions`, `functional`
-differentiates those and gathers them at a pixel, `recipes` names the kernels that the solvers use, and `printing` writes
-them out. None of this is imported once a kernel is in the cache.
+differentiates those and gathers them at a pixel, `recipes` names the kernels that the solvers use, and `planning` and
+`printing` lay out their loops. None of this is imported once a kernel is in the cache.
 """
 
 

@@ -178,11 +178,9 @@ class Printer:
             "CONSTANTS": len(preparation.results),
         }
         # Elements that start in the row before a rank's own read all of their fields there.
-        staged = {leaf[:2] for root in plan.staged for leaf in root.symbols}
-        streams = [
-            f"{{{name.upper()}, {component}, {int((name, component) in staged or self._reaches_across(name, component))}}}"
-            for name, component in self.streams
-        ]
+        shared = {leaf[:2] for root in plan.staged for leaf in root.symbols}
+        shared |= {stream for stream in self.streams if self._reaches_across(*stream)}
+        streams = [f"{{{name.upper()}, {part}, {int((name, part) in shared)}}}" for name, part in self.streams]
         outputs = [f"{{{output.field.upper()}, {output.component}}}" for output in plan.outputs]
         macros = sizes | {"STREAM_TABLE": ", ".join(streams), "OUTPUT_TABLE": ", ".join(outputs)}
         return {

@@ -66,7 +66,7 @@ class Recipes:
         return printer.description() | {"entries": self._entries, "outputs": sorted({out.field for out in outputs})}
 
     def derivatives(self, *names: str) -> list[Output]:
-        """The Lagrangian's derivatives by some variables, and its ``value`` if that is named too, all times ``scale``."""
+        """The Lagrangian times ``scale``: its derivatives by some variables, and its ``value`` if that is named."""
         functional = self._lagrangian.times(ex.symbol("scale"))
         outputs = self._vectors(functional, [name for name in names if name != "value"])
         return [*outputs, Output("total", 0, functional.value())] if "value" in names else outputs
