@@ -22,7 +22,7 @@ from PIL import Image
 from skimage.data import coffee
 
 from ot_firedrake import io
-from ot_firedrake.motion import kinematics
+from ot_firedrake.motion.sampling import sample
 
 
 class Measurement(NamedTuple):
@@ -44,7 +44,7 @@ def write_pair(folder: Path, width: int) -> list[Path]:
     """Two photographs of aspect 4:3, of which the first moves onto the second by `known_flow`."""
     height = width * 3 // 4
     last = np.asarray(Image.fromarray(coffee()[:, 33:566]).resize((width, height), Image.Resampling.BICUBIC))
-    first = np.rint(kinematics.pull_back(last, known_flow(height, width), False, order=1)).astype(np.uint8)
+    first = np.rint(sample(last, known_flow(height, width), False, order=1)).astype(np.uint8)
     paths = [folder / "first.jpg", folder / "last.jpg"]
     for path, image in zip(paths, (first, last), strict=True):
         Image.fromarray(image).save(path, quality=95)

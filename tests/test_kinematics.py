@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from ot_firedrake.errors import InputError
-from ot_firedrake.motion.kinematics import carry, carry_each, jacobian_determinant, trace
+from ot_firedrake.motion.kinematics import Paths, carry, jacobian_determinant, trace
+from ot_firedrake.motion.sampling import sample
 
 ROWS, COLUMNS = np.indices((41, 57), float)
 X, Y = COLUMNS - 28, ROWS - 20
@@ -46,8 +47,8 @@ def test_steps_are_taken_in_order():
     np.testing.assert_allclose(trace(velocity, False)[INSIDE, 1], 0.1 * (X + 5)[INSIDE], atol=1e-12)
     exact = np.exp(-((X - 8) ** 2 + (Y - 0.1 * X) ** 2) / 18)
     np.testing.assert_allclose(carry(BLOB, velocity, False)[-1], exact, atol=1e-3)
-    *_, returned = carry_each(exact, velocity, False, backward=True)
-    np.testing.assert_allclose(returned, BLOB.clip(max=exact.max()), atol=1e-3)
+    *_, onward = Paths(velocity, False).origins(reverse=True)
+    np.testing.assert_allclose(sample(exact, onward, False), BLOB.clip(max=exact.max()), atol=1e-3)
 
 
 def test_many_steps_do_not_blur():

@@ -66,9 +66,9 @@ def test_everything_round_trips(saved):
     assert_same(load(saved), example())
     assert_same(load(saved / "result.npz"), example())
     with np.load(saved / "result.npz") as stored:
-        assert stored["format_version"] == 1 and stored["states"].dtype == np.float64
-        assert stored["velocity"].shape == (2, 6, 8, 2)
-    assert json.loads((saved / "report.json").read_text()) == {**example().report, "format_version": 1}
+        assert stored["format_version"] == 2 and stored["states"].dtype == np.float64
+        assert stored["velocity"].shape == (1, 6, 8, 2)  # it is stationary
+    assert json.loads((saved / "report.json").read_text()) == {**example().report, "format_version": 2}
     with Image.open(saved / "morph.gif") as animation:
         assert animation.n_frames == 3 and animation.size == (256, 192)
     np.testing.assert_allclose(read_image(saved / "frames" / "frame_0000.png"), 255 * example().colour[0], atol=0.501)
@@ -143,8 +143,8 @@ def test_load_refuses_missing_damaged_and_newer_files(tmp_path):
         (tmp_path / "result.npz").write_bytes(damaged)
         with pytest.raises(InputError, match="damaged"):
             load(tmp_path)
-    np.savez(tmp_path / "result.npz", format_version=2)
-    with pytest.raises(InputError, match=r"version 2.*upgrade"):
+    np.savez(tmp_path / "result.npz", format_version=3)
+    with pytest.raises(InputError, match=r"version 3.*upgrade"):
         load(tmp_path)
 
 

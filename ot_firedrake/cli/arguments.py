@@ -4,6 +4,7 @@ import argparse
 from typing import Any, NoReturn, get_args
 
 from ot_firedrake import __version__
+from ot_firedrake.cli import warp
 from ot_firedrake.driver import settings
 from ot_firedrake.errors import InputError
 from ot_firedrake.model import parameters
@@ -116,16 +117,5 @@ def build_parser() -> Parser:
         add_output_options(command)
         add_problem_options(command)
         add_solver_options(command)
-    summary = "carry another image or a label map along a stored result"
-    add = commands.add_parser("warp", help=summary, description=summary).add_argument
-    add("result", metavar="DIR", help="the output of morph or flow")
-    add("image", metavar="IMAGE", help="an image that lines up with the first frame")
-    add("-o", "--output", required=True, metavar="FILE", help="the file to write")
-    add(
-        "--labels",
-        action=argparse.BooleanOptionalAction,
-        help="take the nearest pixel; by default, judged from the image",
-    )
-    add("--overwrite", action="store_true", help="replace the file if it is there")
-    add("-q", "--quiet", action="store_true", help="print only errors")
+    warp.add_arguments(commands.add_parser("warp", help=warp.SUMMARY, description=warp.SUMMARY))
     return parser

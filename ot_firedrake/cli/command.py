@@ -62,11 +62,10 @@ def leave_together(message: str) -> None:
 
 
 def warp(options: dict[str, Any]) -> int:
-    from ot_firedrake.io import warp_file
+    from ot_firedrake.cli.warp import run
 
     if launched_rank() == 0:
-        result = ot_firedrake.load(options["result"])
-        description = warp_file(result, options["image"], options["output"], options["labels"], options["overwrite"])
+        description = run(options)
         if not options["quiet"]:
             say(description)
     return CONVERGED

@@ -5,7 +5,7 @@ from ot_firedrake.io.axes import AxesWarning
 from ot_firedrake.io.centres import read_centres
 from ot_firedrake.io.flow import flow_colours, read_flo, write_flo
 from ot_firedrake.io.frames import Frames
-from ot_firedrake.io.images import read_image, warp_file, write_image
+from ot_firedrake.io.images import read_image, write_image
 from ot_firedrake.io.masks import read_mask
 from ot_firedrake.io.resampling import resample, resampled_shape
 from ot_firedrake.io.series import FrameSeries, peek_shape, read_frames
@@ -26,7 +26,6 @@ __all__ = [
     "read_mask",
     "resample",
     "resampled_shape",
-    "warp_file",
     "write_flo",
     "write_image",
 ]

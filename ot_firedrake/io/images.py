@@ -1,21 +1,18 @@
-"""Read, warp and write single images in their own type."""
+"""Read and write single images and volumes in their own type."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ot_firedrake.errors import InputError
-from ot_firedrake.io.atomic import atomic_write, require_writable, writing
+from ot_firedrake.io.atomic import atomic_write, writing
 from ot_firedrake.io.formats import describe
+from ot_firedrake.io.nifti_writer import in_millimetres, names_nifti, write_nifti
 from ot_firedrake.io.picture import Picture, as_numbers, type_range
 from ot_firedrake.io.sources import Source, single_picture
 
-if TYPE_CHECKING:
-    from ot_firedrake.result import Result
-
-_MOST_LABELS = 64
 _ANY_TYPE = (".tif", ".tiff", ".npy")
 _PALETTE_SUFFIXES = (".png", ".gif", ".bmp", ".tif", ".tiff")
 _RAW_SUFFIXES = (".pgm", ".ppm", ".npy", ".csv")  # in all other formats, white is the largest value of the type
@@ -45,75 +42,19 @@ def write_image(path: str | os.PathLike[str], array: np.ndarray) -> None:
     TIFF, ``.npy`` and CSV hold any type. For the other formats, floats in [0, 1] are rounded to 8 bits and wide
     integers are narrowed if their values fit; whatever else a format cannot hold is refused.
     """
-    picture = single_picture(as_numbers(array, "the image"), "the image")
-    _write(Path(path), picture)
+    write_picture(Path(path), single_picture(as_numbers(array, "the image"), "the image"))
 
 
-def looks_like_labels(image: np.ndarray) -> bool:
-    """Whether an image is boolean, has 32- or 64-bit integers, or has at most 64 distinct whole values or colours."""
-    if image.dtype.kind == "b" or (image.dtype.kind in "iu" and image.dtype.itemsize >= 4):
-        return True
-    pixels = np.atleast_3d(image)
-    if image.dtype.kind == "f" and not np.array_equal(pixels, np.rint(pixels)):
-        return False
-    # Every value that occurs starts a row or differs from its left neighbour; a sample of those settles a photograph.
-    changes = (pixels[:, 1:] != pixels[:, :-1]).any(axis=2)
-    values = np.concatenate([pixels[:, 0], pixels[:, 1:][changes]])
-    return all(len(np.unique(part, axis=0)) <= _MOST_LABELS for part in (values[:: len(values) // 4096 + 1], values))
-
-
-def warp_file(
-    result: "Result",
-    image_path: str | os.PathLike[str],
-    output_path: str | os.PathLike[str],
-    labels: bool | None = None,
-    overwrite: bool = False,
-) -> str:
-    """Carry the image in a file along a result and write it with the same depth, palette and alpha.
-
-    Parameters
-    ----------
-    result : Result
-    image_path, output_path : path
-    labels : bool, optional
-        Whether to take the nearest pixel instead of interpolating. By default that is done for palette images and as
-        in `Result.warp`.
-    overwrite : bool
-        Whether an existing output may be replaced.
-
-    Returns
-    -------
-    str
-        One line on what was done.
-    """
-    output = Path(output_path)
-    if os.path.isdir(output):
-        raise InputError(f"{describe(output)} is a folder; name a file, such as warped.png")
-    if os.path.lexists(output) and not overwrite:
-        raise InputError(f"{describe(output)} already exists; pass --overwrite to replace it, or choose another name")
-    require_writable(output.parent)
-    picture = single_picture(image_path, describe(Path(image_path)))
-    pixels, palette = picture.pixels, picture.palette
-    if labels is None:
-        labels = palette is not None or looks_like_labels(pixels)
-    if palette is not None and not labels:
-        pixels, palette = picture.samples(), None
-    warped = result.warp(pixels, labels=labels)
-    if labels and warped.dtype.kind == "f" and output.suffix.lower() not in _ANY_TYPE and (warped % 1 == 0).all():
-        warped = warped.astype(np.int64)  # labels from a table keep their numbers in an image file
-    full = type_range(warped.dtype)
-    if not labels and full and picture.white not in (None, full) and output.suffix.lower() not in _RAW_SUFFIXES:
-        warped = np.rint(warped * (full / (picture.white or full))).astype(warped.dtype)
-    _write(output, Picture(picture.name, warped, picture.white, palette))
-    method = "as labels, by nearest neighbour" if labels else "as a picture, by cubic interpolation"
-    return f"warped {picture.name} ({pixels.shape[0]} x {pixels.shape[1]}) {method}, to {describe(output)}"
-
-
-def _write(path: Path, picture: Picture) -> None:
+def write_picture(path: Path, picture: Picture) -> None:
+    """Write an image or a volume atomically, with as much of its depth, palette and position as the format holds."""
     suffix, pixels, palette = path.suffix.lower(), picture.pixels, picture.palette
-    if suffix not in (*_ANY_TYPE, *_CAPACITY):
-        raise InputError(f"cannot tell the format of {describe(path)}; end its name in .png, .tif, .npy or .csv")
-    if palette is not None and suffix not in (".npy", ".csv"):  # those two get the indices
+    if suffix not in (*_ANY_TYPE, *_CAPACITY) and not names_nifti(path):
+        raise InputError(f"cannot tell the format of {describe(path)}; end its name in .png, .tif, .npy, .csv or .nii")
+    if picture.dimension == 3 and suffix in _CAPACITY:
+        raise InputError(f"{describe(path)} cannot hold a volume; write a .nii.gz, .tif or .npy file")
+    if names_nifti(path) and pixels.ndim > picture.dimension:
+        raise InputError(f"{describe(path)} cannot hold this image's channels; write a .tif or .npy file")
+    if palette is not None and suffix in (*_CAPACITY, ".tif", ".tiff") and suffix != ".csv":  # the rest get indices
         suffixes = _PALETTE_SUFFIXES if palette.shape[1] == 3 else (".png", ".gif")
         if suffix not in suffixes or not pixels.dtype == palette.dtype == np.uint8:
             pixels, palette = picture.samples(), None
@@ -122,8 +63,49 @@ def _write(path: Path, picture: Picture) -> None:
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(path) as temporary:
-            white = picture.white if pixels.dtype == picture.pixels.dtype and picture.palette is None else None
-            _encode(temporary, pixels, palette, white)
+            if names_nifti(path):
+                write_nifti(temporary, pixels, _affine_in_millimetres(picture))
+            elif picture.dimension == 3 and suffix != ".npy":
+                _encode_stack(temporary, picture)
+            else:
+                white = picture.white if pixels.dtype == picture.pixels.dtype and picture.palette is None else None
+                _encode(temporary, pixels, palette, white)
+
+
+def with_values(picture: Picture, pixels: np.ndarray, labels: bool, path: Path) -> Picture:
+    """Return a picture with other pixels, which will mean the same in the file that they are written to."""
+    suffix = path.suffix.lower()
+    if labels and pixels.dtype.kind == "f" and suffix in _CAPACITY and (pixels % 1 == 0).all():
+        pixels = pixels.astype(np.int64)  # labels from a table keep their numbers in an image file
+    full = type_range(pixels.dtype)
+    raw = suffix in _RAW_SUFFIXES or names_nifti(path)
+    if not labels and not raw and full and picture.white and picture.white != full:
+        pixels = np.rint(pixels * (full / picture.white)).astype(pixels.dtype)
+    return replace(picture, pixels=pixels)
+
+
+def _affine_in_millimetres(picture: Picture) -> np.ndarray:
+    affine = picture.affine
+    if affine is None:
+        affine = np.diag([*(picture.spacing or ()), 1, 1, 1, 1][:4]).astype(float)
+    return in_millimetres(affine, picture.unit)
+
+
+def _encode_stack(path: Path, picture: Picture) -> None:
+    """Write a volume as OME-TIFF, which says that its pages are slices, and how large a voxel is."""
+    import tifffile
+
+    pixels = picture.pixels
+    metadata: dict[str, object] = {"axes": "ZYX" if pixels.ndim == 3 else "ZYXS"}
+    for letter, size in zip("XYZ", picture.spacing or (), strict=False):
+        metadata[f"PhysicalSize{letter}"] = size
+        if picture.unit:
+            metadata[f"PhysicalSize{letter}Unit"] = picture.unit.replace("um", "\N{MICRO SIGN}m")
+    # OME has no 64-bit integers and no half precision; tifffile's own description still names the axes.
+    in_ome = pixels.dtype.name not in ("int64", "uint64", "float16")
+    photometric = "rgb" if pixels.shape[3:] in ((3,), (4,)) else "minisblack"
+    layout = "contig" if pixels.ndim == 4 else None
+    tifffile.imwrite(path, pixels, ome=in_ome, metadata=metadata, photometric=photometric, planarconfig=layout)
 
 
 def _fitted(pixels: np.ndarray, path: Path) -> np.ndarray:

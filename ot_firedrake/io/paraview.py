@@ -1,16 +1,17 @@
 """Write a result as a time series for ParaView."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
 
 from ot_firedrake.errors import InputError
 
-if TYPE_CHECKING:
-    from ot_firedrake.result import Result
+# The corners of a cell along (x, y, z), in VTK's order. A quadrilateral has the first four.
+_CORNERS = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)])
 
 
 def require_meshio() -> ModuleType:
@@ -18,36 +19,67 @@ def require_meshio() -> ModuleType:
     try:
         import meshio
     except ImportError as error:
-        raise InputError("ParaView output needs meshio; install it with: pip install 'meshio>=5.3'") from error
+        raise InputError("ParaView output needs meshio; install it with: pip install 'meshio>=5.3.5'") from error
     return meshio
 
 
-def file_names(count: int) -> list[str]:
-    """Return the files of a series of ``count`` states, with the collection last."""
-    return [*(f"state_{index:04d}.vtu" for index in range(count)), "morph.pvd"]
+def series_writers(
+    states: np.ndarray,
+    velocity: np.ndarray,
+    source: np.ndarray | None,
+    spacing: tuple[float, ...],
+    affine: np.ndarray | None,
+) -> dict[str, Callable[[Path], None]]:
+    """Return a writer for each file of a series with one cell per pixel, and the collection last.
 
-
-def write_series(folder: Path, result: "Result") -> None:
-    """Write one quadrilateral per pixel, with the state and the velocity of the step that starts at each time.
-
-    Lengths are in pixels. ParaView's y axis points up, so rows and the velocity's y component are flipped to keep
-    the image upright. The last state repeats the last step's velocity.
+    A file holds the state, and the velocity and source of the step that starts there; the last repeats the last
+    step's. Lengths are in the world's coordinates if there is an affine, and otherwise in the unit of the spacing.
     """
     meshio = require_meshio()
-    folder.mkdir()
-    steps, height, width, _ = result.velocity.shape
-    row, column = np.indices((height + 1, width + 1), np.float32).reshape(2, -1)
-    points = np.column_stack([column, height - row, np.zeros_like(row)])
-    corner = np.arange(len(points), dtype=np.int32).reshape(height + 1, width + 1)[:-1, :-1].ravel()
-    cells = [("quad", np.column_stack([corner + width + 1, corner + width + 2, corner + 1, corner]))]
+    steps, shape = len(velocity), states.shape[1:]
+    to_world = _upright(shape, spacing) if affine is None else affine
+    axes = to_world[:3, : len(shape)].T.astype(np.float32)
+    points, cells = _mesh(shape, axes, to_world[:3, 3].astype(np.float32))
 
-    *names, collection_name = file_names(steps + 1)
+    def write_state(index: int, path: Path) -> None:
+        step = min(index, steps - 1)
+        data = {"state": states[index].ravel(), "velocity": velocity[step].reshape(-1, len(shape)) @ axes}
+        if source is not None:
+            data["source"] = source[step].ravel()
+        cell_data = {name: [values.astype(np.float32, copy=False)] for name, values in data.items()}
+        meshio.Mesh(points, [cells], cell_data=cell_data).write(path)
+
+    names = [f"state_{index:04d}.vtu" for index in range(steps + 1)]
+    writers: dict[str, Callable[[Path], None]]
+    writers = {name: functools.partial(write_state, index) for index, name in enumerate(names)}
+    return writers | {"morph.pvd": functools.partial(_write_collection, names)}
+
+
+def _upright(shape: tuple[int, ...], spacing: tuple[float, ...]) -> np.ndarray:
+    """The affine of a box with a corner at the origin. ParaView's y axis points up, so an image's rows are flipped."""
+    affine = np.eye(4)
+    for axis, size in enumerate(spacing):
+        affine[axis, [axis, 3]] = size, size / 2
+    if len(shape) == 2:
+        affine[1, [1, 3]] = -spacing[1], (shape[0] - 0.5) * spacing[1]
+    return affine
+
+
+def _mesh(shape: tuple[int, ...], axes: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, tuple[str, np.ndarray]]:
+    """Return the corners of the pixels, and the cells that join them."""
+    dimension, lattice = len(shape), np.add(shape, 1)
+    points = (np.indices(lattice, np.float32).reshape(dimension, -1)[::-1].T - 0.5) @ axes + origin
+    corners = _CORNERS[: 2**dimension, :dimension].copy()
+    if np.linalg.det(axes[:, :dimension]) < 0:  # a mirror would turn the cells inside out
+        corners[:, 1] = 1 - corners[:, 1]
+    offsets = np.ravel_multi_index(tuple(corners.T[::-1]), lattice).astype(np.int32)
+    firsts = np.arange(len(points), dtype=np.int32).reshape(lattice)[(slice(-1),) * dimension]
+    return points, ("quad" if dimension == 2 else "hexahedron", firsts.reshape(-1, 1) + offsets)
+
+
+def _write_collection(names: list[str], path: Path) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for index, name in enumerate(names):
-        velocity = np.zeros((height * width, 3), np.float32)
-        velocity[:, :2] = result.velocity[min(index, steps - 1)].reshape(-1, 2) * (1, -1)
-        data = {"state": [result.states[index].astype(np.float32).ravel()], "velocity": [velocity]}
-        meshio.Mesh(points, cells, cell_data=data).write(folder / name)
-        ElementTree.SubElement(collection, "DataSet", timestep=repr(index / steps), file=name)
-    ElementTree.ElementTree(root).write(folder / collection_name, encoding="utf-8", xml_declaration=True)
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(index / (len(names) - 1)), file=name)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)

@@ -13,29 +13,29 @@ import shutil
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ot_firedrake.errors import InputError
-from ot_firedrake.io import paraview as paraview_files
 from ot_firedrake.io.atomic import flush_to_disk, require_writable, writing
-from ot_firedrake.io.flow import flow_colours, write_flo
-from ot_firedrake.io.images import write_image
-from ot_firedrake.pictures.animation import write_gif
+from ot_firedrake.io.paraview import require_meshio
 
-if TYPE_CHECKING:
-    from ot_firedrake.result import Result
+Writers = Mapping[str, Callable[[Path], None]]
+"""For each file's name in the folder, in the order of writing, the function that writes it to a path."""
 
-FORMAT_VERSION = 1
-_ARCHIVE = "result.npz"
-_FILES = (_ARCHIVE, "report.json", "flow.flo", "flow.png", "morph.gif", "summary.png")
-_OPTIONAL_FILE = re.compile(r"frames/frame_\d+\.png|paraview/(state_\d+\.vtu|morph\.pvd)")
+FORMAT_VERSION = 2
+_ARCHIVE, _REPORT = "result.npz", "report.json"
+_VERSION_1_FILES = ("flow.flo", "flow.png", "morph.gif", "summary.png")
+_FILES = (*_VERSION_1_FILES, "moved.nii.gz", "jacobian.nii.gz", "displacement.nii.gz", "source.nii.gz")
+_SERIES_FILE = re.compile(r"frames/frame_\d+\.(png|tif|nii\.gz)|paraview/(state_\d+\.vtu|morph\.pvd)")
 _STAGING_PREFIX = ".saving-"
 _REQUIRED_ARRAYS = ("states", "velocity", "flow", "target")
-_OPTIONAL_ARRAYS = ("colour", "superpixels", "centres")
+_OPTIONAL_ARRAYS = ("colour", "superpixels", "centres", "source", "spacing", "affine")
+_EXACT_ARRAYS = ("centres", "spacing", "affine")
 _MOST_DOUBLES = 4_000_000  # results with more state values than this are stored as float32
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
@@ -51,50 +51,40 @@ def check_output(folder: str | os.PathLike[str], overwrite: bool, *, paraview: b
     """
     folder = Path(os.path.expanduser(folder))
     require_writable(folder)
-    _require_free(folder, list(_FILES), overwrite)
+    _require_free(folder, [_ARCHIVE, _REPORT, *_FILES], overwrite)
     if paraview:
-        paraview_files.require_meshio()
+        require_meshio()
 
 
-def save_result(result: "Result", folder: Path, *, overwrite: bool, frames: bool, paraview: bool) -> None:
-    """Write a result's files; see `Result.save`."""
-    from ot_firedrake.pictures.summary import draw_summary
-
-    check_output(folder, overwrite, paraview=paraview)
-    count = len(result.states)
-    frame_names = [f"frames/frame_{index:04d}.png" for index in range(count)] if frames else []
-    optional = frame_names + [f"paraview/{name}" for name in paraview_files.file_names(count) if paraview]
-    _require_free(folder, optional, overwrite)
-    report = json.dumps(_plain({**result.report, "format_version": FORMAT_VERSION}), indent=2, allow_nan=False)
-
+def save(
+    folder: Path, arrays: Mapping[str, Any], report: Mapping[str, Any], writers: Writers, *, overwrite: bool
+) -> None:
+    """Write the archive of the arrays that are not None, the report, and the files that are derived from them."""
+    require_writable(folder)
+    _require_free(folder, [_ARCHIVE, _REPORT, *writers], overwrite)
+    text = json.dumps(_plain({**report, "format_version": FORMAT_VERSION}), indent=2, allow_nan=False)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for abandoned in folder.glob(f"{_STAGING_PREFIX}*"):  # by a save that was killed
             shutil.rmtree(abandoned, ignore_errors=True)
         with tempfile.TemporaryDirectory(prefix=_STAGING_PREFIX, dir=folder) as name:
             staging = Path(name)
-            _write_archive(staging / _ARCHIVE, result, report, optional)
-            (staging / "report.json").write_text(report + "\n", encoding="utf-8")
-            write_flo(staging / "flow.flo", result.flow)
-            write_image(staging / "flow.png", flow_colours(result.flow))
-            write_gif(staging / "morph.gif", result)
-            draw_summary(result).savefig(staging / "summary.png", dpi="figure")
-            if frames:
-                for frame_name, frame in zip(frame_names, result.frames(), strict=True):
-                    write_image(staging / frame_name, frame)
-            if paraview:
-                paraview_files.write_series(staging / "paraview", result)
-            stale = set(_optional_files(folder / _ARCHIVE)) - set(optional)
-            _publish(staging, folder, [*optional, *reversed(_FILES)])
+            _write_archive(staging / _ARCHIVE, arrays, text, list(writers))
+            (staging / _REPORT).write_text(text + "\n", encoding="utf-8")
+            for file, write in writers.items():
+                (staging / file).parent.mkdir(exist_ok=True)
+                write(staging / file)
+            stale = set(_derived_files(folder / _ARCHIVE)) - set(writers)
+            _publish(staging, folder, [*writers, _REPORT, _ARCHIVE])
         for stale_name in stale:
             (folder / stale_name).unlink(missing_ok=True)
-        for parent in {(folder / stale_name).parent for stale_name in stale}:
+        for parent in {(folder / stale_name).parent for stale_name in stale} - {folder}:
             with suppress(OSError):  # it stays if the user keeps other files there
                 parent.rmdir()
 
 
 def load_fields(path: Path) -> dict[str, Any]:
-    """Return the fields of the `Result` in a folder or an archive."""
+    """Return the arrays and the report in a folder or an archive. A field that serves every step comes once."""
     archive = path / _ARCHIVE if os.path.isdir(path) else path
     name = repr(str(archive))
     if not os.path.exists(archive):
@@ -120,7 +110,7 @@ def load_fields(path: Path) -> dict[str, Any]:
     report.pop("format_version", None)
     velocity = fields["velocity"]
     if velocity.ndim == 4 and len(velocity) > 1 and all(np.array_equal(velocity[0], step) for step in velocity[1:]):
-        fields["velocity"] = np.broadcast_to(velocity[0].copy(), velocity.shape)
+        fields["velocity"] = np.broadcast_to(velocity[0].copy(), velocity.shape)  # version 1 repeats it
     return {**fields, "report": report}
 
 
@@ -149,29 +139,32 @@ def _plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int) else str(value)
 
 
-def _write_archive(path: Path, result: "Result", report: str, optional: list[str]) -> None:
+def _write_archive(path: Path, fields: Mapping[str, Any], report: str, derived: list[str]) -> None:
     """Write what `numpy.savez` would, converting a slice at a time so that no large array is copied."""
-    arrays = {key: getattr(result, key) for key in _REQUIRED_ARRAYS + _OPTIONAL_ARRAYS}
-    arrays |= {"format_version": FORMAT_VERSION, "report": report, "optional_files": json.dumps(optional)}
-    large = result.states.size > _MOST_DOUBLES
+    arrays = {**fields, "format_version": FORMAT_VERSION, "report": report, "optional_files": json.dumps(derived)}
+    large = fields["states"].size > _MOST_DOUBLES
     with zipfile.ZipFile(path, "w") as archive:  # compression saves little, and can take longer than the solve
         for key, value in arrays.items():
             if value is None:
                 continue
             array = np.asarray(value)
-            dtype = np.dtype(np.float32) if large and array.dtype.kind == "f" and key != "centres" else array.dtype
+            single = large and array.dtype.kind == "f" and key not in _EXACT_ARRAYS
+            dtype = np.dtype(np.float32) if single else array.dtype
             with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
                 header = {"descr": dtype.str, "fortran_order": False, "shape": array.shape}
                 np.lib.format.write_array_header_1_0(file, header)
                 for part in array if array.ndim > 2 else [array]:
-                    file.write(part.astype(dtype, copy=False).tobytes())
+                    file.write(np.ascontiguousarray(part, dtype).reshape(-1).view(np.uint8).data)
 
 
-def _optional_files(archive: Path) -> list[str]:
-    """Return the optional files that an earlier save wrote. No others are ever deleted."""
+def _derived_files(archive: Path) -> list[str]:
+    """Return the files that an earlier save wrote beside its archive and report. No others are ever deleted."""
     try:
         with archive.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
-            return [name for name in json.loads(stored["optional_files"].item()) if _OPTIONAL_FILE.fullmatch(name)]
+            names = json.loads(stored["optional_files"].item())
+            if stored["format_version"] == 1:
+                names += _VERSION_1_FILES
+            return [name for name in names if name in _FILES or _SERIES_FILE.fullmatch(name)]
     except _DAMAGE:
         return []
 

@@ -1,127 +1,119 @@
 """Follow a velocity field: particle paths, carried images and the Jacobian determinant.
 
-A velocity has shape (N, H, W, 2), in pixels per unit time with x (to the right) before y (downward). It is constant on
-each of N equal steps of [0, 1] and bilinear between pixel centres. Beyond the image, velocities and images wrap around
-if ``periodic`` and keep their edge values otherwise.
-
-Inside this module a vector is the complex number x + iy, so that one gather interpolates both components.
+A velocity has shape (N, *shape, d), in pixels per unit time. It is constant on each of N equal steps of [0, 1], and
+multilinear between pixel centres.
 """
 
+import functools
 from collections.abc import Iterator
 from math import ceil
 
 import numpy as np
 
 from ot_firedrake.errors import InputError
+from ot_firedrake.motion.kernels import interpolate
+from ot_firedrake.motion.sampling import (
+    ALL_ROWS,
+    Sampler,
+    blocks,
+    derivative,
+    precision,
+    resize,
+    resize_vectors,
+)
 
-__all__ = ["carry", "carry_each", "jacobian_determinant", "pull_back", "substeps_for", "trace"]
-
-SINGLE_PRECISION_PIXELS = 250_000  # larger images are worked in float32, which still resolves 0.001 pixels
-_STRAIN_PER_SUBSTEP = 0.25
-_MOST_SUBSTEPS = 16
-_BLOCK_PIXELS = 16_384  # the temporaries of one block of rows stay in cache
+_STRAIN_PER_SUBSTEP = 0.25  # the midpoint rule then errs by about 1% of a sub-step
+_MOST_SUBSTEPS = 16  # more would only chase a discontinuity
+_JACOBIAN_PIXELS = 1_000_000  # the derivatives of a volume are taken this many pixels at a time
 
 
-def trace(velocity: np.ndarray, periodic: bool, *, stride: int = 1, backward: bool = False) -> np.ndarray:
-    """Return the displacement X(1) - X(0) of the path dX/dt = v(X, t) from each pixel.
+class Paths:
+    """The paths dX/dt = v(X, t), by the midpoint rule with as many sub-steps as keep dt |grad v| under 1/4.
 
-    The midpoint rule takes as many sub-steps, up to 16, as keep dt |grad v| under 1/4.
-
-    Parameters
-    ----------
-    velocity : (N, H, W, 2) array
-    periodic : bool
-    stride : int
-        Integrate on a lattice this many times coarser and interpolate; for velocities smooth on that scale.
-    backward : bool
-        Run from time 1 to time 0, which gives the displacement of the inverse map.
-
-    Returns
-    -------
-    (H, W, 2) array
-        In pixels. Paths that cross a periodic seam are not wrapped.
+    Paths that cross a periodic seam are not wrapped.
     """
-    lattice = _Lattice(velocity, periodic, stride)
-    return lattice.to_pixels(lattice.trace(backward))
 
+    def __init__(self, velocity: np.ndarray, periodic: bool) -> None:
+        velocity = np.asarray(velocity)
+        if velocity.ndim not in (4, 5) or velocity.shape[-1] != velocity.ndim - 2 or velocity.size == 0:
+            raise InputError(f"a velocity must have shape (steps, [z,] y, x, components), not {velocity.shape}")
+        self.velocity, self.periodic = velocity, periodic
+        self.steps = len(velocity)
+        self.shape = velocity.shape[1:-1]
+        self.stationary = len(stored_once(velocity)) == 1
+        self.dtype = precision(self.shape)
 
-def carry(
-    image: np.ndarray,
-    velocity: np.ndarray,
-    periodic: bool,
-    *,
-    conserve: bool = False,
-    order: int = 3,
-    stride: int = 1,
-) -> np.ndarray:
-    """Return the image carried along the velocity, at each of the N + 1 times.
+    def resized(self, shape: tuple[int, ...]) -> "Paths":
+        """Return the same motion on other counts of pixels."""
+        if tuple(shape) == self.shape:
+            return self
+        fields = np.stack([resize_vectors(field, shape, self.periodic) for field in stored_once(self.velocity)])
+        return Paths(over_steps(fields, self.steps), self.periodic)
 
-    Frame k is image(psi_k), where psi_k maps time k/N back to time 0. Each frame samples the original image, so blur
-    does not accumulate, and frame 0 is the image itself.
+    def displacement(self, inverse: bool = False, rows: slice = ALL_ROWS) -> np.ndarray:
+        """Return how far each pixel moves from time 0 to time 1, or back from time 1 if ``inverse``."""
+        rows_taken = range(self.shape[0])[rows]
+        displacement = np.zeros((len(rows_taken), *self.velocity.shape[2:]), self.dtype)
+        for field, substeps in self._steps(reverse=inverse):
+            self._advance_pixels(displacement, field, substeps, inverse, rows_taken.start)
+        return displacement
 
-    Parameters
-    ----------
-    image : (H, W) or (H, W, C) array
-    velocity : (N, H, W, 2) array
-    periodic : bool
-    conserve : bool
-        Multiply by det(grad psi_k), which solves the continuity equation instead of the advection equation.
-        Otherwise the frames are clipped to the image's range.
-    order : int
-        Of the interpolating spline. Order 0 takes the nearest pixel and keeps the dtype.
-    stride : int
-        As in `trace`. The image is always sampled at full resolution.
+    def move(self, points: np.ndarray, inverse: bool = False) -> np.ndarray:
+        """Return where points (n, d) are at time 1, or were at time 0 if ``inverse``."""
+        displacement = np.zeros_like(points)
+        for field, substeps in self._steps(reverse=inverse):
+            self._advance(points, displacement, field, substeps, inverse)
+        return points + displacement
 
-    Returns
-    -------
-    (N + 1, H, W) or (N + 1, H, W, C) array
-        In float32 above two megapixels, and above a quarter of one unless the image is float64.
-    """
-    frames = carry_each(image, velocity, periodic, conserve=conserve, order=order, stride=stride)
-    first = next(frames)
-    stack = np.empty((len(velocity) + 1, *first.shape), first.dtype)
-    stack[0] = first
-    for index, frame in enumerate(frames, start=1):
-        stack[index] = frame
-    return stack
+    def origins(self, reverse: bool = False) -> Iterator[np.ndarray]:
+        """Yield the displacement from each of the times 1/N, ..., 1 back to time 0.
 
+        With ``reverse``, yield that from each of 1 - 1/N, ..., 0 on to time 1. The next may overwrite an array.
+        """
+        displacement = np.zeros(self.velocity.shape[1:], self.dtype)
+        for field, substeps in self._steps(reverse):
+            if self.stationary:  # the steps commute, so the paths just go on and no map is interpolated
+                self._advance_pixels(displacement, field, substeps, not reverse)
+            else:
+                earlier = Sampler(displacement, self.shape, self.periodic, order=1)
+                displacement = np.zeros_like(displacement)
+                self._advance_pixels(displacement, field, substeps, not reverse)
+                displacement += earlier(displacement)
+            yield displacement
 
-def carry_each(
-    image: np.ndarray,
-    velocity: np.ndarray,
-    periodic: bool,
-    *,
-    conserve: bool = False,
-    order: int = 3,
-    stride: int = 1,
-    backward: bool = False,
-) -> Iterator[np.ndarray]:
-    """Yield the frames of `carry` one at a time; if ``backward``, from an image at time 1 down to time 0."""
-    lattice = _Lattice(velocity, periodic, stride)
-    sampler = _Sampler(image, lattice.pixels, periodic, order, conserve)
-    yield sampler.image
-    for displacement in lattice.maps_to_start(backward):
-        yield sampler(lattice.to_pixels(displacement), lattice.determinant(displacement) if conserve else None)
+    @functools.cached_property
+    def _substeps(self) -> list[int]:
+        counts = []
+        for field in stored_once(self.velocity):
+            strain = np.max([np.abs(np.diff(field, axis=axis)).max() for axis in range(len(self.shape))])
+            if self.periodic:
+                seams = (field.take(0, axis) - field.take(-1, axis) for axis in range(len(self.shape)))
+                strain = max(strain, *(np.abs(seam).max() for seam in seams))
+            counts.append(substeps_for(strain, self.steps))
+        return counts
 
+    def _steps(self, reverse: bool) -> Iterator[tuple[np.ndarray, int]]:
+        """Yield each step's field, and its number of sub-steps."""
+        if self.stationary:
+            yield from [(np.ascontiguousarray(self.velocity[0], self.dtype), self._substeps[0])] * self.steps
+            return
+        for step in reversed(range(self.steps)) if reverse else range(self.steps):
+            yield np.ascontiguousarray(self.velocity[step], self.dtype), self._substeps[step]
 
-def pull_back(
-    image: np.ndarray, displacement: np.ndarray, periodic: bool, *, conserve: bool = False, order: int = 3
-) -> np.ndarray:
-    """Return image(x + displacement(x)) for an (H, W, 2) displacement; the options are those of `carry`."""
-    sampler = _Sampler(image, displacement.shape[:2], periodic, order, conserve)
-    return sampler(displacement, jacobian_determinant(displacement, periodic) if conserve else None)
+    def _advance_pixels(
+        self, displacement: np.ndarray, field: np.ndarray, substeps: int, backward: bool, first_row: int = 0
+    ) -> None:
+        for rows, positions in blocks(displacement.shape[:-1], self.dtype, first_row):
+            self._advance(positions, displacement[rows], field, substeps, backward)
 
-
-def jacobian_determinant(flow: np.ndarray, periodic: bool) -> np.ndarray:
-    """Return det(I + grad flow) by centred differences: the local ratio of areas, not positive where the map folds."""
-
-    def derivative(component: int, axis: int) -> np.ndarray:
-        values = flow[..., component]
-        if periodic:
-            return (np.roll(values, -1, axis) - np.roll(values, 1, axis)) / 2
-        return np.gradient(values, axis=axis)
-
-    return (1 + derivative(0, 1)) * (1 + derivative(1, 0)) - derivative(0, 0) * derivative(1, 1)
+    def _advance(
+        self, starts: np.ndarray, displacement: np.ndarray, field: np.ndarray, substeps: int, backward: bool
+    ) -> None:
+        time = (-1 if backward else 1) / (self.steps * substeps)
+        for _ in range(substeps):
+            points = starts + displacement
+            points += time / 2 * interpolate(field, points, self.periodic)
+            displacement += time * interpolate(field, points, self.periodic)
 
 
 def substeps_for(strain: float, steps: int) -> int:
@@ -131,175 +123,81 @@ def substeps_for(strain: float, steps: int) -> int:
     return min(_MOST_SUBSTEPS, max(1, ceil(strain / steps / _STRAIN_PER_SUBSTEP)))
 
 
-class _Lattice:
-    """The points from which paths start. Displacements on it are complex, in units of its own spacing."""
-
-    def __init__(self, velocity: np.ndarray, periodic: bool, stride: int) -> None:
-        velocity = np.asarray(velocity)
-        if velocity.ndim != 4 or velocity.shape[-1] != 2 or velocity.size == 0:
-            raise InputError(f"the velocity must have shape (steps, height, width, 2), not {velocity.shape}")
-        if stride < 1:
-            raise InputError(f"stride must be at least 1, not {stride}")
-        self.velocity, self.periodic = velocity, periodic
-        self.stationary = velocity.strides[0] == 0
-        self.pixels = velocity.shape[1:3]
-        self.shape = tuple(min(side, max(3, ceil(side / stride))) for side in self.pixels)
-        large = self.pixels[0] * self.pixels[1] > SINGLE_PRECISION_PIXELS
-        self.real: type = np.float32 if large else np.float64
-        self.complex: type = np.complex64 if large else np.complex128
-        # An open lattice keeps the first and the last pixel; a periodic one keeps the period.
-        ends = 0 if periodic else 1
-        self.spacing = [(side - ends) / (points - ends) for side, points in zip(self.pixels, self.shape, strict=True)]
-        self.points = (np.arange(self.shape[1]) + 1j * np.arange(self.shape[0])[:, None]).astype(self.complex)
-
-    def trace(self, backward: bool) -> np.ndarray:
-        displacement = np.zeros_like(self.points)
-        for move, substeps in self._moves(backward, sign=-1 if backward else 1):
-            self._advance(displacement, move, substeps)
-        return displacement
-
-    def maps_to_start(self, backward: bool) -> Iterator[np.ndarray]:
-        """Yield psi_k - identity, where psi_k = psi_(k-1) o (step k undone)."""
-        displacement = np.zeros_like(self.points)
-        for move, substeps in self._moves(backward, sign=1 if backward else -1):
-            if self.stationary:  # the steps commute, so the paths just go on and no map is interpolated
-                self._advance(displacement, move, substeps)
-            else:
-                earlier = _pad(displacement, self.periodic)
-                displacement = np.zeros_like(self.points)
-                self._advance(displacement, move, substeps)
-                for rows in _blocks(self.shape):
-                    displacement[rows] += _bilinear(earlier, self.points[rows] + displacement[rows], self.periodic)
-            yield displacement
-
-    def to_pixels(self, displacement: np.ndarray) -> np.ndarray:
-        return self._refine(_components(displacement) * np.array(self.spacing[::-1], self.real))
-
-    def determinant(self, displacement: np.ndarray) -> np.ndarray:
-        return self._refine(jacobian_determinant(_components(displacement), self.periodic))
-
-    def _refine(self, values: np.ndarray) -> np.ndarray:
-        if self.shape != self.pixels:
-            for axis in (1, 0):
-                values = _linear(values, np.arange(self.pixels[axis]) / self.spacing[axis], axis, self.periodic)
-        return values
-
-    def _moves(self, backward: bool, sign: int) -> Iterator[tuple[np.ndarray, int]]:
-        """Yield, for each step, the padded field sign v dt of one sub-step and the number of sub-steps."""
-        for index, step in enumerate(self.velocity[::-1] if backward else self.velocity):
-            if index == 0 or not self.stationary:
-                if self.shape != self.pixels:
-                    for axis in (0, 1):
-                        step = _linear(step, np.arange(self.shape[axis]) * self.spacing[axis], axis, self.periodic)
-                    step = step / self.spacing[::-1]
-                move = _pad(np.ascontiguousarray(step, self.real).view(self.complex)[..., 0], self.periodic)
-                strain = np.max([np.abs(np.diff(_components(move), axis=axis)).max() for axis in (0, 1)])
-                substeps = substeps_for(strain, len(self.velocity))
-                move *= sign / (len(self.velocity) * substeps)
-            yield move, substeps
-
-    def _advance(self, displacement: np.ndarray, move: np.ndarray, substeps: int) -> None:
-        for rows in _blocks(self.points.shape):
-            for _ in range(substeps):
-                start = self.points[rows] + displacement[rows]
-                middle = start + 0.5 * _bilinear(move, start, self.periodic)
-                displacement[rows] += _bilinear(move, middle, self.periodic)
+def stored_once(fields: np.ndarray) -> np.ndarray:
+    """Return the fields of all steps, or only the first if the others are views of it."""
+    return fields[:1] if fields.strides[0] == 0 else fields
 
 
-class _Sampler:
-    """An image prepared once for sampling at displaced pixels."""
-
-    def __init__(self, image: np.ndarray, shape: tuple[int, ...], periodic: bool, order: int, conserve: bool) -> None:
-        from scipy import ndimage
-
-        image = np.asarray(image)
-        if image.ndim not in (2, 3) or image.shape[:2] != tuple(shape):
-            raise InputError(f"the image has shape {image.shape}, but the motion has {shape[0]} x {shape[1]} pixels")
-        if order not in range(6):
-            raise InputError(f"order must be from 0 to 5, not {order}")
-        large = shape[0] * shape[1] > SINGLE_PRECISION_PIXELS
-        if order > 0 or conserve:
-            # Up to a few megapixels, double precision is cheap and keeps frame 0 equal to the image.
-            single = large and (image.dtype != np.float64 or shape[0] * shape[1] > 8 * SINGLE_PRECISION_PIXELS)
-            image = image.astype(np.float32 if single else np.float64, copy=False)
-        self.image, self.periodic, self.order = image, periodic, order
-        self.mode = "grid-wrap" if periodic else "mirror"
-        channels = np.moveaxis(np.atleast_3d(image), 2, 0) if order > 0 else ()
-        self.ranges = [(channel.min(), channel.max()) for channel in channels]
-        self.coefficients = [
-            ndimage.spline_filter(channel, order, image.dtype, self.mode) if order > 1 else _pad(channel, periodic)
-            for channel in channels
-        ]
-
-    def __call__(self, displacement: np.ndarray, determinant: np.ndarray | None) -> np.ndarray:
-        from scipy import ndimage
-
-        height, width = self.image.shape[:2]
-        frame = np.empty_like(self.image, order="C")
-        channels = np.atleast_3d(frame)
-        for rows in _blocks(displacement.shape):
-            x = displacement[rows, :, 0] + np.arange(width, dtype=displacement.dtype)
-            y = displacement[rows, :, 1] + np.arange(height, dtype=displacement.dtype)[rows, None]
-            x, y = _inside(x, width, self.periodic), _inside(y, height, self.periodic)
-            if self.order == 0:
-                frame[rows] = self.image[(y + 0.5).astype(np.intp) % height, (x + 0.5).astype(np.intp) % width]
-            for index, coefficients in enumerate(self.coefficients):
-                if self.order == 1:
-                    values = _gather(coefficients, x, y)
-                else:
-                    values = ndimage.map_coordinates(coefficients, [y, x], None, self.order, self.mode, prefilter=False)
-                # Clipping before the determinant is applied keeps a density from ringing below zero.
-                channels[rows, :, index] = np.clip(values, *self.ranges[index])
-        if determinant is not None:
-            channels *= determinant[..., None]
-        return frame
+def over_steps(fields: np.ndarray, steps: int) -> np.ndarray:
+    """Undo `stored_once`: a single field becomes a read-only view for every step."""
+    return fields if len(fields) == steps else np.broadcast_to(fields, (steps, *fields.shape[1:]))
 
 
-def _blocks(shape: tuple[int, ...]) -> Iterator[slice]:
-    rows = max(1, _BLOCK_PIXELS // shape[1])
-    return (slice(start, start + rows) for start in range(0, shape[0], rows))
+def trace(velocity: np.ndarray, periodic: bool, *, stride: int = 1, backward: bool = False) -> np.ndarray:
+    """Return the displacement X(1) - X(0) of the path from each pixel, or that of the inverse map if ``backward``.
+
+    With a ``stride``, the paths start from a lattice that many times coarser; for velocities smooth on that scale.
+    """
+    paths = Paths(velocity, periodic)
+    return resize_vectors(_coarser(paths, stride).displacement(backward), paths.shape, periodic)
 
 
-def _components(vectors: np.ndarray) -> np.ndarray:
-    return vectors.view(vectors.real.dtype).reshape(*vectors.shape, 2)
+def carry(
+    image: np.ndarray, velocity: np.ndarray, periodic: bool, *, conserve: bool = False, order: int = 3, stride: int = 1
+) -> np.ndarray:
+    """Return the image carried along the velocity, at each of the N + 1 times.
+
+    Frame k is image(psi_k), where psi_k maps time k/N back to time 0. Each frame samples the original image, so blur
+    does not accumulate, and frame 0 is the image itself.
+
+    Parameters
+    ----------
+    image : (*shape) or (*shape, C) array
+    velocity : (N, *shape, d) array
+    periodic : bool
+    conserve : bool
+        Multiply by det(grad psi_k), which solves the continuity equation instead of the advection equation.
+    order : int
+        As in `Sampler`.
+    stride : int
+        As in `trace`. The image is always sampled at full resolution.
+    """
+    paths = Paths(velocity, periodic)
+    sampler = Sampler(image, paths.shape, periodic, order)
+    frames = np.empty((paths.steps + 1, *sampler.image.shape), sampler.image.dtype)
+    frames[0] = sampler.image
+    for frame, origin in zip(frames[1:], _coarser(paths, stride).origins(), strict=True):
+        frame[:] = sampler(resize_vectors(origin, paths.shape, periodic))
+        if conserve:
+            channels = frame.reshape(*paths.shape, -1)
+            channels *= resize(jacobian_determinant(origin, periodic), paths.shape, periodic)[..., None]
+    return frames
 
 
-def _pad(field: np.ndarray, periodic: bool) -> np.ndarray:
-    """Append two rows and columns: a wrapped coordinate can round up to the period itself."""
-    return np.pad(np.ascontiguousarray(field), (0, 2), mode="wrap" if periodic else "edge")
+def jacobian_determinant(flow: np.ndarray, periodic: bool) -> np.ndarray:
+    """Return det(I + grad flow) by centred differences: the local ratio of sizes, not positive where the map folds."""
+    determinant = np.empty(flow.shape[:-1], np.result_type(flow.dtype, np.float32))
+    count = max(1, _JACOBIAN_PIXELS // determinant[0].size)
+    for start in range(0, len(flow), count):
+        stop = min(start + count, len(flow))
+        # One more row on each side, where there is one, makes the differences centred.
+        rows = np.arange(start - 1, stop + 1) if periodic else np.arange(max(start - 1, 0), min(stop + 1, len(flow)))
+        block = _determinant(flow.take(rows, 0, mode="wrap"), periodic)
+        determinant[start:stop] = block[start - rows[0] : stop - rows[0]]
+    return determinant
 
 
-def _inside(coordinate: np.ndarray, side: int, periodic: bool) -> np.ndarray:
-    if periodic:
-        return (coordinate - side * np.floor(coordinate / side)).clip(0, side)
-    return coordinate.clip(0, side - 1)
+def _determinant(flow: np.ndarray, periodic: bool) -> np.ndarray:
+    components = range(flow.shape[-1])
+    matrix = [[derivative(flow[..., row], -1 - column, periodic) for column in components] for row in components]
+    for row in components:
+        matrix[row][row] += 1
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        return a * d - b * c
+    (a, b, c), (d, e, f), (g, h, i) = matrix
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
 
 
-def _bilinear(padded: np.ndarray, points: np.ndarray, periodic: bool) -> np.ndarray:
-    height, width = padded.shape[0] - 2, padded.shape[1] - 2
-    return _gather(padded, _inside(points.real, width, periodic), _inside(points.imag, height, periodic))
-
-
-def _gather(padded: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Interpolate bilinearly. This is several times faster than `scipy.ndimage.map_coordinates` on vectors."""
-    column, row = np.floor(x), np.floor(y)
-    across, down = (x - column).astype(padded.dtype), (y - row).astype(padded.dtype)
-    width, flat = padded.shape[1], padded.ravel()
-    corner = row.astype(np.intp) * width + column.astype(np.intp)
-    upper, lower = flat.take(corner), flat[width:].take(corner)
-    upper += across * (flat[1:].take(corner) - upper)
-    lower += across * (flat[width + 1 :].take(corner) - lower)
-    upper += down * (lower - upper)
-    return upper
-
-
-def _linear(values: np.ndarray, positions: np.ndarray, axis: int, periodic: bool) -> np.ndarray:
-    """Interpolate along one axis."""
-    before = positions.astype(np.intp)
-    weight = (positions - before).astype(np.result_type(values.dtype, np.float32))
-    lower = values.take(before, axis, mode="wrap" if periodic else "clip").astype(weight.dtype, copy=False)
-    change = values.take(before + 1, axis, mode="wrap" if periodic else "clip").astype(weight.dtype, copy=False)
-    change -= lower
-    change *= weight.reshape(-1, *[1] * (values.ndim - axis - 1))
-    lower += change
-    return lower
+def _coarser(paths: Paths, stride: int) -> Paths:
+    return paths.resized(tuple(min(side, max(3, ceil(side / stride))) for side in paths.shape))

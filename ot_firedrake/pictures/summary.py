@@ -1,28 +1,30 @@
-"""Summarise a result: the sheet of pictures, and the table that a notebook shows."""
+"""The sheet that summarises a result. It is laid out by hand: a layout engine takes longer than a small solve."""
 
-import base64
-import html
+import functools
 import textwrap
+from collections.abc import Callable
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ot_firedrake.io.flow import flow_colours
-from ot_firedrake.io.resampling import resample
-from ot_firedrake.pictures.animation import display_shape, render, write_gif
+from ot_firedrake.motion.kinematics import jacobian_determinant
+from ot_firedrake.pictures import captions
+from ot_firedrake.pictures.animation import longest_vector
+from ot_firedrake.pictures.panel import PANEL_PIXELS, Panel, arrangement, shrunk
+from ot_firedrake.pictures.rendering import render_states
+from ot_firedrake.pictures.scene import Scene
 
-if TYPE_CHECKING:
-    from ot_firedrake.result import Result
-
-_PANEL_PIXELS = 480
+_WIDTH, _MARGIN, _LINE = 15.0, 0.12, 0.21  # inches: the sheet, what parts its panels, and a line of the headline
+_TITLES, _KEYS = 0.5, 0.75  # inches above and below a row of panels
 _ARROWS_A_SIDE = 18
 _WARNING_COLOUR = "#b00020"
+_EMPTY = 1e-3  # of the peak density; where there is less, an optimal map moves nothing and means nothing
+_CURVES = {"objective": "objective", "gradient_norm": "relative gradient", "gap": "duality gap"}
 
 
 class _Sheet(Figure):
@@ -34,197 +36,184 @@ class _Sheet(Figure):
         return buffer.getvalue()
 
 
-def draw_summary(result: "Result") -> Figure:
-    """Draw the sheet of `Result.plot`, without touching pyplot's state."""
-    height, width = result.target.shape
-    aspect = float(np.clip(height / width, 0.45, 1.4))
-    heights = [2.4 * aspect + 0.45, (2.6 if result.superpixels is None else 2.4) * aspect + 1.2]
-    figure = _Sheet(figsize=(15, sum(heights) + 0.7), dpi=100, layout="constrained")
+def draw_summary(scene: Scene) -> Figure:
+    """Draw the states above, and the flow, the misfit, the Jacobian and the history below, without pyplot."""
+    lower = [_draw_flow, _draw_misfit, _draw_jacobian]
+    if scene.source is not None:
+        lower.insert(1, _draw_source)
+    if scene.superpixels is not None:
+        lower.insert(1, _draw_superpixels)
+    upper = _state_panels(scene)
+    report = scene.report
+    lines = [(captions.status(report), "black" if report.get("converged") else _WARNING_COLOUR)]
+    lines += [(f"Warning: {text}", _WARNING_COLOUR) for text in captions.warnings(report)]
+    title = "\n".join(textwrap.fill(text, 170) for text, _ in lines)
+    settings = textwrap.fill(captions.settings(report), 170)
+
+    _, width, height = arrangement(scene)
+    tallest = 1.4 if len(scene.shape) == 2 else 2.2
+    upper_height = _WIDTH / len(upper) * min(height / width, tallest * len(upper) / 6)
+    lower_height = float(np.clip(_WIDTH / (len(lower) + 1) * height / width, 1.5, 2.6 * tallest))
+    head = _MARGIN + _LINE * (title.count("\n") + settings.count("\n") + 2)
+    sheet_height = head + 2 * _TITLES + upper_height + lower_height + _KEYS
+    figure = _Sheet(figsize=(_WIDTH, round(sheet_height, 2)), dpi=100)
     FigureCanvasAgg(figure)
-    figure.suptitle(_headline(result), color="black" if result.converged else _WARNING_COLOUR, parse_math=False)
-    top, bottom = np.ravel(np.asarray(figure.subfigures(2, 1, height_ratios=heights)))
+    figure.suptitle(title, y=1 - _MARGIN / sheet_height, color=lines[-1][1], fontsize=11, parse_math=False)
+    figure.text(0.5, 1 - head / sheet_height, settings, ha="center", va="bottom", fontsize=11, parse_math=False)
 
-    frames = render(result, _PANEL_PIXELS)
-    steps = len(frames) - 1
-    shown = np.unique(np.rint(np.linspace(0, steps, 5)).astype(int))
-    *frame_axes, target_axes = top.subplots(1, len(shown) + 1)
-    for axes, index in zip(frame_axes, shown, strict=True):
-        _show(axes, result, frames[index], f"t = {index / steps:.2g}", "gray", (0, 1))
-    target = resample(result.target if result.colour is None else result.colour[1], frames.shape[1:3])
-    black = min(0.0, float(result.states[0].min()), float(result.target.min()))
-    _show(target_axes, result, target if target.ndim == 2 else target.clip(0, 1), "Target", "gray", (black, 1))
+    def place(column: int, columns: int, bottom: float, height: float, indent: float = 0) -> Axes:
+        cell = (_WIDTH - _MARGIN) / columns
+        box = _MARGIN + column * cell + indent, bottom, cell - _MARGIN - indent, height
+        return figure.add_axes(tuple(np.divide(box, (_WIDTH, sheet_height) * 2)))
 
-    panels = bottom.subplots(1, 4 if result.superpixels is None else 5)
-    _draw_flow(panels[0], result)
-    if result.superpixels is not None:
-        _draw_superpixels(panels[1], result, result.superpixels, frames[0])
-    _draw_misfit(panels[-3], result)
-    _draw_jacobian(panels[-2], result)
-    _draw_convergence(panels[-1], result)
+    for column, draw in enumerate(upper):
+        draw(place(column, len(upper), _KEYS + lower_height + _TITLES + 0.1, upper_height), scene)
+    for column, draw in enumerate(lower):
+        draw(place(column, len(lower) + 1, _KEYS, lower_height), scene)
+    _draw_convergence(place(len(lower), len(lower) + 1, _KEYS, lower_height, indent=0.55), report)
     return figure
 
 
-def summary_html(result: "Result") -> str:
-    """Return the animation beside a table of the main figures."""
-    animation = BytesIO()
-    write_gif(animation, result, longest=360)
-    misfit = result.report.get("misfit") or {}
-    rows = [
-        ("Status", _status(result)),
-        ("Size", "{} x {} pixels, {} steps".format(*result.target.shape, len(result.velocity))),
-        ("Objective", _number(result.objective)),
-        ("RMS misfit", f"{_number(misfit.get('initial'))} at first, {_number(misfit.get('final'))} at the end"),
-        ("Largest displacement", f"{_number(_longest(result.flow))} pixels"),
-        ("Folded pixels", f"{100 * np.mean(result.jacobian <= 0):.3g}%"),
-        ("Seconds", _number(result.report.get("seconds"))),
-        ("Parameters", _settings(result)),
-        *(("Note", note) for note in result.report.get("notes", ())),
-    ]
-    cells = "".join(
-        f'<tr><th style="text-align:left">{label}</th><td style="text-align:left">{html.escape(str(value))}</td></tr>'
-        for label, value in rows
-    )
-    source = "data:image/gif;base64," + base64.b64encode(animation.getvalue()).decode()
-    return (  # the two classes keep MathJax from reading dollars in file names as formulae
-        '<div class="tex2jax_ignore mathjax_ignore" style="display:flex;flex-wrap:wrap;gap:1em;align-items:start">'
-        f'<img alt="The morph" src="{source}"><table>{cells}</table></div>'
-    )
+def _state_panels(scene: Scene) -> list[Callable[[Axes, Scene], None]]:
+    """Return what draws up to five states, and the target."""
+    shown = np.unique(np.rint(np.linspace(0, scene.steps, 5)).astype(int))
+    if len(scene.shape) == 2:
+        small = scene.shrunk(PANEL_PIXELS)
+        pictures = [[frame] for step, frame in enumerate(render_states(small)) if step in shown]
+        pictures.append([small.toned(small.ends[1])])
+    else:
+        volumes = [*(scene.states[step] for step in shown), scene.target]
+        pictures = [[scene.toned(section.cut(volume)) for section in scene.sections] for volume in volumes]
+    titles = [*(f"t = {step / scene.steps:.2g}" for step in shown), "Target"]
+    return [functools.partial(_draw_state, planes, title) for planes, title in zip(pictures, titles, strict=True)]
 
 
-def _number(value: float | None) -> str:
-    return "unknown" if value is None else f"{value:.3g}"
+def _draw_state(planes: list[np.ndarray], title: str, axes: Axes, scene: Scene) -> None:
+    panel = Panel(axes, scene, title)
+    panel.show(planes)
+    if title == "Target":
+        panel.name_sections()
 
 
-def _longest(vectors: np.ndarray) -> float:
-    return float(np.nan_to_num(np.hypot(vectors[..., 0], vectors[..., 1]), posinf=0).max())
+def _occupied(scene: Scene) -> np.ndarray:
+    """Where the flow means something: everywhere, but for the empty space of an optimal map."""
+    if scene.report.get("distance") is None:
+        return np.broadcast_to(True, scene.shape)
+    return scene.states[0] > _EMPTY * scene.states[0].max()
 
 
-def _status(result: "Result") -> str:
-    status, reason = "Converged" if result.converged else "NOT CONVERGED", result.report.get("reason")
-    return f"{status}: {reason}" if reason else status
-
-
-def _settings(result: "Result") -> str:
-    keys = ("model", "discretisation", "scheme", "boundary", "regulariser", "steps", "beta", "gamma", "delta", "method")
-    values = {key: result.parameters[key] for key in keys if result.parameters.get(key) is not None}
-    return ", ".join(f"{key} {_number(value) if isinstance(value, float) else value}" for key, value in values.items())
-
-
-def _headline(result: "Result") -> str:
-    return "\n".join(textwrap.fill(line, 150) for line in (_status(result), _settings(result)))
-
-
-def _show(
-    axes: Axes, result: "Result", image: np.ndarray, title: str, colours: Any, limits: tuple[float, float]
-) -> Any:
-    """Show an image of any resolution in the result's pixel coordinates."""
-    height, width = result.target.shape
-    axes.set_title(title, fontsize=10)
-    axes.set(xticks=[], yticks=[])
-    extent = (-0.5, width - 0.5, height - 0.5, -0.5)
-    return axes.imshow(image, cmap=colours, vmin=limits[0], vmax=limits[1], extent=extent)
-
-
-def _shrunk(image: np.ndarray) -> np.ndarray:
-    return resample(image, display_shape(image.shape[:2], _PANEL_PIXELS))
-
-
-def _colour_bar(axes: Axes, image: Any) -> Any:
-    bar = axes.figure.colorbar(image, cax=axes.inset_axes((0.1, -0.09, 0.8, 0.05)), orientation="horizontal")
-    bar.ax.tick_params(labelsize=8)
-    bar.ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True))
-    return bar
-
-
-def _arrows(axes: Axes, points: np.ndarray, vectors: np.ndarray, spacing: float, colour: str) -> None:
-    """Draw arrows, the longest a little shorter than the spacing between them."""
-    if longest := _longest(vectors):
-        x, y, u, v = *points.reshape(-1, 2).T, *vectors.reshape(-1, 2).T
-        axes.quiver(x, y, u, v, angles="xy", scale_units="xy", scale=1.2 * longest / spacing, color=colour, width=0.004)
-
-
-def _draw_flow(axes: Axes, result: "Result") -> None:
-    longest = _longest(result.flow)
+def _draw_flow(axes: Axes, scene: Scene) -> None:
+    convex = scene.report.get("distance") is not None
+    panel = Panel(axes, scene, "Optimal map, where there is mass" if convex else "Flow")
+    occupied = _occupied(scene)
+    planes = [shrunk(section.vectors(scene.flow) * section.cut(occupied)[..., None]) for section in scene.sections]
+    longest = max(longest_vector(plane) for plane in planes)
     saturated = max(longest, 1e-3)  # round-off is not motion
-    _show(axes, result, flow_colours(_shrunk(result.flow), saturated * 1.0001), "Flow", None, (0, 1))
-    height, width = result.target.shape
-    spacing = max(1, round(max(height, width) / _ARROWS_A_SIDE))
-    rows, columns = (np.arange(min(spacing, side) // 2, side, spacing) for side in (height, width))
-    if longest >= saturated:
-        _arrows(axes, np.stack(np.meshgrid(columns, rows), -1), result.flow[np.ix_(rows, columns)], spacing, "black")
+    panel.show([flow_colours(plane, saturated * 1.0001) for plane in planes])
+    spacing = max(max(section.extent(scene.shape)) for section in scene.sections) / _ARROWS_A_SIDE
+    for plane, (left, right, bottom, top) in zip(planes if longest >= saturated else (), panel.boxes, strict=False):
+        down, across = (_centres(max(1, round(length / spacing))) for length in (bottom - top, right - left))
+        vectors = plane[np.ix_((down * plane.shape[0]).astype(int), (across * plane.shape[1]).astype(int))]
+        points = np.stack(np.meshgrid(left + across * (right - left), top + down * (bottom - top)), axis=-1)
+        panel.arrows(points, vectors, 1.2 * longest / spacing, "black")
 
-    key = axes.inset_axes((0.0, -0.26, 0.24, 0.24))
+    key = panel.below(0.1, None, 0.55)
     disc = np.stack(np.meshgrid(*[np.linspace(-1, 1, 65)] * 2), axis=-1)
     key.imshow(np.dstack([flow_colours(disc, 1), np.uint8(255) * (np.hypot(disc[..., 0], disc[..., 1]) <= 1)]))
-    key.set_axis_off()
-    caption = f"Rim: {saturated:.3g} pixels\nArrows not to scale"
-    axes.text(0.27, -0.14, caption, transform=axes.transAxes, fontsize=8, va="center")
+    unit = "pixels" if len(set(scene.spacing)) == 1 else "in the spacing's unit"
+    caption = f"Rim: {saturated:.3g} {unit}\nArrows not to scale"
+    key.text(1.15, 0.5, caption, transform=key.transAxes, fontsize=8, va="center")
 
 
-def _draw_superpixels(axes: Axes, result: "Result", labels: np.ndarray, first: np.ndarray) -> None:
-    from skimage.segmentation import find_boundaries
-
-    _show(axes, result, first, "Superpixels, mean velocity", "gray", (0, 1))
-    height, width = labels.shape
-    shape = display_shape(labels.shape, _PANEL_PIXELS)
-    if max(shape) < _PANEL_PIXELS:  # draw thin outlines around large pixels
-        shape = (height * (_PANEL_PIXELS // max(shape)), width * (_PANEL_PIXELS // max(shape)))
-    rows, columns = (
-        ((np.arange(new) + 0.5) * old / new).astype(int) for new, old in zip(shape, labels.shape, strict=True)
-    )
-    outlines = np.zeros((*shape, 4))
-    outlines[find_boundaries(labels[np.ix_(rows, columns)])] = (1, 0.85, 0, 0.45)
-    _show(axes, result, outlines, axes.get_title(), None, (0, 1))
-    if result.centres is not None and len(result.centres):
-        column, row = np.rint(result.centres).astype(int).clip(0, (width - 1, height - 1)).T
-        spacing = (height * width / len(result.centres)) ** 0.5
-        _arrows(axes, result.centres, result.velocity[:, row, column].mean(axis=0), 1.3 * spacing, "red")
+def _centres(count: int) -> np.ndarray:
+    """The middles of equal parts of [0, 1]."""
+    return (np.arange(count) + 0.5) / count
 
 
-def _draw_misfit(axes: Axes, result: "Result") -> None:
-    remaining, initial = result.states[-1] - result.target, result.states[0] - result.target
-    # The scale is that of the initial misfit, so that a good match looks blank.
-    limit = max(float(np.abs(initial).max()), 1e-3)
-    before, after = (np.sqrt(np.mean(misfit**2)) for misfit in (initial, remaining))
-    title = f"Last state - target\nRMS {after:.3g}, from {before:.3g}"
-    _colour_bar(axes, _show(axes, result, _shrunk(remaining), title, "RdBu_r", (-limit, limit)))
+def _draw_superpixels(axes: Axes, scene: Scene) -> None:
+    assert scene.superpixels is not None
+    panel = Panel(axes, scene, "Superpixels, mean velocity")
+    panel.show([scene.toned(plane) for plane in panel.cut(scene.ends[0])])
+    height, width = scene.shape
+    zoom = PANEL_PIXELS / max(height, width)  # outlines stay thin around large pixels
+    rows, columns = ((_centres(max(2, round(zoom * side))) * side).astype(int) for side in scene.shape)
+    labels = scene.superpixels[np.ix_(rows, columns)]
+    outlines = np.zeros((*labels.shape, 4))
+    outlines[1:, 1:][(labels[1:, 1:] != labels[:-1, 1:]) | (labels[1:, 1:] != labels[1:, :-1])] = (1, 0.85, 0, 0.7)
+    panel.show([outlines])
+    if scene.centres is not None and len(scene.centres):
+        sizes = np.array(scene.sections[0].sizes[::-1])
+        column, row = np.rint(scene.centres).astype(int).clip(0, (width - 1, height - 1)).T
+        vectors = scene.velocity[:, row, column].mean(axis=0) * sizes
+        spacing = (height * width * sizes.prod() / len(scene.centres)) ** 0.5
+        if longest := longest_vector(vectors):
+            panel.arrows((scene.centres + 0.5) * sizes, vectors, longest / spacing, "red")
 
 
-def _draw_jacobian(axes: Axes, result: "Result") -> None:
-    determinant = result.jacobian
+def _draw_signed(panel: Panel, planes: list[np.ndarray], colours: str, limit: float) -> None:
+    panel.show(planes, colours, (-limit, limit))
+    panel.colour_bar(colours, [f"{-limit:.2g}", "0", f"{limit:.2g}"])
+
+
+def _draw_source(axes: Axes, scene: Scene) -> None:
+    assert scene.source is not None
+    panel = Panel(axes, scene, "Source\nmean rate of growth")
+    planes = panel.cut(scene.source.mean(axis=0))
+    _draw_signed(panel, planes, "PiYG", max(1e-3, *(float(np.abs(plane).max()) for plane in planes)))
+
+
+def _draw_misfit(axes: Axes, scene: Scene) -> None:
+    initial, remaining = scene.states[0] - scene.target, scene.states[-1] - scene.target
+    # The report's figures leave out what is masked or missing.
+    misfit = scene.report.get("misfit") or {"initial": _rms(initial), "final": _rms(remaining)}
+    after, before = captions.number(misfit.get("final")), captions.number(misfit.get("initial"))
+    panel = Panel(axes, scene, f"Last state - target\nRMS {after}, from {before}")
+    # The scale is that of the initial misfit, so that a good match looks blank. A hot pixel does not set it.
+    black, white = scene.limits
+    limit = float(np.clip(np.nan_to_num(np.abs(initial).max()), 1e-3 * (white - black), white - black))
+    _draw_signed(panel, panel.cut(remaining), "RdBu_r", limit)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values), dtype=float)))
+
+
+def _draw_jacobian(axes: Axes, scene: Scene) -> None:
+    occupied = _occupied(scene)
+    determinant = np.where(occupied, jacobian_determinant(scene.flow, scene.periodic), 1)
     folded = determinant <= 0
-    logarithm = np.log2(_shrunk(determinant).clip(1 / 8, 8))
-    limit = max(float(np.nan_to_num(np.abs(logarithm)).max()), 0.1)
     folds = f"{100 * folded.mean():.2g}% folded, in red" if folded.any() else "no folds"
-    title = f"Jacobian determinant\n{determinant.min():.2f} to {determinant.max():.2f}, {folds}"
-    bar = _colour_bar(axes, _show(axes, result, logarithm, title, "BrBG", (-limit, limit)))
-    bar.set_ticks([-limit, 0, limit], labels=[f"{2**-limit:.2f}", "1", f"{2**limit:.2f}"])
+    panel = Panel(axes, scene, f"Jacobian determinant\n{determinant.min():.2f} to {determinant.max():.2f}, {folds}")
+    planes = [np.log2(plane.clip(1 / 8, 8)) for plane in panel.cut(determinant)]
+    limit = max(0.1, *(float(np.nan_to_num(np.abs(plane)).max()) for plane in planes))
+    panel.show(planes, "BrBG", (-limit, limit))
+    panel.colour_bar("BrBG", [f"{2**-limit:.2f}", "1", f"{2**limit:.2f}"])
     if folded.any():
-        marks = np.ma.masked_equal(_shrunk(folded) > 0, False)
-        _show(axes, result, marks, title, ListedColormap(["red"]), (0, 1))
+        panel.show([(plane > 0)[..., None] * np.array([255, 0, 0, 255], np.uint8) for plane in panel.cut(folded)])
 
 
-def _draw_convergence(axes: Axes, result: "Result") -> None:
-    history = result.report.get("coarse_iterations", []) + result.iterations
-    levels = np.array([entry.get("level") or 0 for entry in history])
-    starts = np.flatnonzero(np.diff(levels)) + 1
-    drawn = False
-    for key, label, colour in (("objective", "objective", "C0"), ("gradient_norm", "relative gradient", "C1")):
+def _draw_convergence(axes: Axes, report: dict) -> None:
+    """Plot logarithms on plain axes: the labels of a logarithmic axis would need the slow parser of formulae."""
+    history = report.get("coarse_iterations", []) + report.get("iterations", [])
+    starts = np.flatnonzero(np.diff([entry.get("level") or 0 for entry in history])) + 1
+    for number, (key, label) in enumerate(_CURVES.items()):
         values = np.array([entry.get(key) for entry in history], float)
         values[~(np.isfinite(values) & (values > 0))] = np.nan
         if np.isfinite(values).any():
-            drawn = True
             # Objectives of different levels are not comparable, so the line breaks between them.
             positions = np.insert(np.arange(len(values), dtype=float), starts, np.nan)
-            axes.semilogy(positions, np.insert(values, starts, np.nan), ".-", color=colour, label=label, markersize=4)
-    axes.set_title("Convergence" + (", coarse to fine" if len(starts) else ""), fontsize=10)
-    if not drawn:
+            logarithms = np.insert(np.log10(values), starts, np.nan)
+            axes.plot(positions, logarithms, ".-", color=f"C{number}", label=label, markersize=4)
+    axes.set_title("Convergence" + (", coarse to fine" if len(starts) else ""), fontsize=10, y=1)
+    if not axes.lines:
         axes.text(0.5, 0.5, "No iterations to show", ha="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
         return
+    axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.6, ncols=2, frameon=False)
     for start in starts:
         axes.axvline(start - 0.5, color="0.8", linewidth=0.8)
-    axes.set_xlabel("Iteration", fontsize=9)
+    axes.set_xlabel("Iteration", fontsize=8, labelpad=1)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    axes.tick_params(which="both", labelsize=8)
-    axes.legend(fontsize=8)
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.yaxis.set_major_formatter(lambda exponent, _: f"{10**exponent:.2g}")
+    axes.tick_params(labelsize=8)

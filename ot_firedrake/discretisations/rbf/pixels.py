@@ -9,6 +9,7 @@ from ot_firedrake.discretisations.rbf.basis import Basis
 from ot_firedrake.discretisations.rbf.collocation import Collocation
 from ot_firedrake.model.level import Array
 from ot_firedrake.motion import kinematics
+from ot_firedrake.motion.sampling import precision
 
 EVALUATIONS = 5
 """Points to a spacing, or to a kernel's width if that is less, at which the kernels are summed. Splines do the rest."""
@@ -22,7 +23,7 @@ def upsample(basis: Basis, values: Array) -> Array:
     cloud = basis.cloud
     shape = cloud.reduced_shape(EVALUATIONS * max(1.0, basis.shape_parameter))
     coarse = basis.interpolate(values.swapaxes(0, 1).reshape(cloud.size, -1), cloud.lattice(shape))
-    real: Any = np.float32 if np.prod(cloud.shape) > kinematics.SINGLE_PRECISION_PIXELS else np.float64
+    real = precision(cloud.shape)
     planes, result = (
         coarse.T.reshape(len(values), 2, *shape).astype(real),
         np.empty((len(values), *cloud.shape, 2), real),
