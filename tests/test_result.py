@@ -102,6 +102,8 @@ def test_overwriting_removes_only_its_own_stale_files(tmp_path):
     (tmp_path / "frames" / "frame_0099.png").touch()
     result.save(tmp_path, overwrite=True)
     assert os.listdir(tmp_path / "frames") == ["frame_0099.png"] and not (tmp_path / "paraview").exists()
+    store.remove(tmp_path)
+    assert list(contents(tmp_path)) == [Path("frames/frame_0099.png")]
 
 
 def test_missing_meshio_is_reported_before_writing(tmp_path, monkeypatch):

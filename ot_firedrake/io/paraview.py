@@ -37,7 +37,7 @@ def series_writers(
     """
     meshio = require_meshio()
     steps, shape = len(velocity), states.shape[1:]
-    to_world = _upright(shape, spacing) if affine is None else affine
+    to_world = upright_affine(shape, spacing) if affine is None else affine
     axes = to_world[:3, : len(shape)].T.astype(np.float32)
     points, cells = _mesh(shape, axes, to_world[:3, 3].astype(np.float32))
 
@@ -55,7 +55,7 @@ def series_writers(
     return writers | {"morph.pvd": functools.partial(_write_collection, names)}
 
 
-def _upright(shape: tuple[int, ...], spacing: tuple[float, ...]) -> np.ndarray:
+def upright_affine(shape: tuple[int, ...], spacing: tuple[float, ...]) -> np.ndarray:
     """The affine of a box with a corner at the origin. ParaView's y axis points up, so an image's rows are flipped."""
     affine = np.eye(4)
     for axis, size in enumerate(spacing):

@@ -13,7 +13,7 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -76,11 +76,15 @@ def save(
                 write(staging / file)
             stale = set(_derived_files(folder / _ARCHIVE)) - set(writers)
             _publish(staging, folder, [*writers, _REPORT, _ARCHIVE])
-        for stale_name in stale:
-            (folder / stale_name).unlink(missing_ok=True)
-        for parent in {(folder / stale_name).parent for stale_name in stale} - {folder}:
-            with suppress(OSError):  # it stays if the user keeps other files there
-                parent.rmdir()
+        _delete(folder, stale)
+
+
+def remove(folder: Path) -> None:
+    """Delete the files of the result in a folder, and the folder if nothing else is in it."""
+    with writing(folder):
+        _delete(folder, [*_derived_files(folder / _ARCHIVE), _REPORT, _ARCHIVE])
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def load_fields(path: Path) -> dict[str, Any]:
@@ -112,6 +116,14 @@ def load_fields(path: Path) -> dict[str, Any]:
     if velocity.ndim == 4 and len(velocity) > 1 and all(np.array_equal(velocity[0], step) for step in velocity[1:]):
         fields["velocity"] = np.broadcast_to(velocity[0].copy(), velocity.shape)  # version 1 repeats it
     return {**fields, "report": report}
+
+
+def _delete(folder: Path, names: Collection[str]) -> None:
+    for name in names:
+        (folder / name).unlink(missing_ok=True)
+    for parent in {(folder / name).parent for name in names} - {folder}:
+        with suppress(OSError):  # it stays if the user keeps other files there
+            parent.rmdir()
 
 
 def _require_free(folder: Path, names: list[str], overwrite: bool) -> None:

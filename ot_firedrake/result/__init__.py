@@ -146,7 +146,7 @@ class Result:
         The frames of optical flow draw on both images, each where it is visible. Those of a morph or a volume show
         the states, with the chroma of both images. Data that fills little of its type's range is stretched.
         """
-        rendered = render(self._scene())
+        rendered = render(scene_of(self))
         first = next(rendered)
         frames = np.empty((self._steps + 1, *first.shape), first.dtype)
         frames[0] = first
@@ -196,7 +196,7 @@ class Result:
         """Return one sheet with the states, the flow, the remaining misfit, the Jacobian and the convergence."""
         from ot_firedrake.pictures.summary import draw_summary
 
-        return draw_summary(self._scene())
+        return draw_summary(scene_of(self))
 
     def save(
         self,
@@ -228,7 +228,7 @@ class Result:
         ranks, failure = self._ranks, None
         try:
             if ranks is None or ranks.rank == 0:
-                scene = self._scene()
+                scene = scene_of(self)
                 writers = files.data_writers(scene)
                 if pictures:
                     writers |= files.picture_writers(scene)
@@ -255,7 +255,7 @@ class Result:
         return vars(self) | {"states": self.states, "velocity": self.velocity}
 
     def _repr_html_(self) -> str:
-        return captions.summary_html(self._scene())
+        return captions.summary_html(scene_of(self))
 
     def _arrays(self) -> dict[str, Any]:
         """Every array but the states, with a field that serves every step only once."""
@@ -266,17 +266,19 @@ class Result:
         arrays["source"] = None if self.source is None else stored_once(self.source)
         return arrays
 
-    def _scene(self) -> Scene:
-        return Scene(states=self.states, report=self.report, **self._arrays())
-
     def _motion(self) -> Motion:
         """Only straight motion looks at the images, so the states of any other may stay deferred."""
-        return self._scene().motion if self.parameters.get("straight") else Paths(self.velocity, self.periodic)
+        return scene_of(self).motion if self.parameters.get("straight") else Paths(self.velocity, self.periodic)
 
     def _eulerian_velocities(self) -> np.ndarray:
         lines = self._motion()
         assert isinstance(lines, Lines)
         return lines.velocities()
+
+
+def scene_of(result: Result) -> Scene:
+    """Return what the pictures and files of a result are made from."""
+    return Scene(states=result.states, report=result.report, **result._arrays())
 
 
 def load(path: str | os.PathLike[str]) -> Result:
