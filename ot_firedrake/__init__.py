@@ -6,7 +6,7 @@ Names are imported on first use, so that opening a stored result needs no Firedr
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ot_firedrake.errors import ConvergenceWarning, FoldWarning, InputError
+from ot_firedrake.errors import ConvergenceWarning, FitWarning, FoldWarning, InputError
 
 if TYPE_CHECKING:
     from ot_firedrake import forms, reference
@@ -29,6 +29,7 @@ __all__ = [
     "ConvergenceWarning",
     "Direct",
     "FinalTime",
+    "FitWarning",
     "FoldWarning",
     "InputError",
     "Preconditioner",
@@ -51,7 +52,7 @@ _PLAIN = {
     "TransportProblem": "driver.problem",
     "reference": "reference",
 }
-_ON_FIREDRAKE = {
+_ON_PETSC = {
     "TransportSolver": "driver.solver",
     "Preconditioner": "spacetime.preconditioners.base",
     "P1": "spacetime.preconditioners.p1",
@@ -64,13 +65,13 @@ _ON_FIREDRAKE = {
 
 
 def __getattr__(name: str) -> Any:
-    home = _PLAIN.get(name) or _ON_FIREDRAKE.get(name)
+    home = _PLAIN.get(name) or _ON_PETSC.get(name)
     if home is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name in _ON_FIREDRAKE:
-        from ot_firedrake.system.environment import require_firedrake
+    if name in _ON_PETSC:
+        from ot_firedrake.system.environment import require_firedrake, require_petsc
 
-        require_firedrake()
+        (require_firedrake if name == "forms" else require_petsc)()
     module = importlib.import_module(f"{__name__}.{home}")
     return module if home == name else getattr(module, name)
 

@@ -1,13 +1,14 @@
 """One call from images to a result."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
 import ot_firedrake
-from ot_firedrake.driver.problem import Image, TransportProblem
+from ot_firedrake.driver.inputs import Image
+from ot_firedrake.driver.problem import TransportProblem
 from ot_firedrake.driver.settings import SOLVER_OPTIONS, Assembly, Method, PreconditionerName, Settings
 from ot_firedrake.model.parameters import Model
 from ot_firedrake.model.presets import Preset, ProblemOptions
@@ -20,8 +21,13 @@ class Options(ProblemOptions, total=False):
 
     preset: Preset | None
     size: int | None
+    full_size: bool
     mask: Image | None
+    axes: str | None
+    channel: int | None
+    spacing: Sequence[float] | None
     step_form: Callable | None
+    cost_form: Callable | None
     centres: ArrayLike | None
     comm: Any
     method: Method

@@ -9,5 +9,9 @@ class ConvergenceWarning(UserWarning):
     """A solve stopped before it met its tolerance; the result holds the best iterate."""
 
 
+class FitWarning(UserWarning):
+    """A solve converged, but its answer is in doubt. The message gives the likely cause, and what to try."""
+
+
 class FoldWarning(UserWarning):
     """The flow map is not one-to-one: its Jacobian determinant is not positive everywhere."""

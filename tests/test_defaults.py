@@ -1,12 +1,16 @@
 """What ``morph`` and ``flow`` do with no tuning."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import assert_close, texture, wave
+from mpi4py import MPI
 from scipy import ndimage
 from skimage import data
 
 import ot_firedrake as otf
+from ot_firedrake.driver.assembly import exact_objective
 
 pytestmark = pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning")
 SCENE = ndimage.gaussian_filter(data.camera() / 255, 1.5)[::3, ::3]
@@ -42,8 +46,8 @@ def test_a_morph_of_a_smooth_image_finds_the_whole_shift():
     assert np.median(otf.morph(image, np.roll(image, 1, axis=1)).flow, axis=(0, 1)) == pytest.approx((1, 0), abs=0.05)
 
 
-def test_large_motion_is_found_and_sets_the_steps():
-    result = otf.flow(window(size=96), window(11, -6, size=96))
+def test_large_motion_is_found_and_sets_the_steps_of_the_midpoint_rule():
+    result = otf.flow(window(size=96), window(11, -6, size=96), scheme="midpoint")
     assert np.median(np.hypot(*(result.flow - (11, -6)).T)) < 0.25
     assert 24 <= len(result.velocity) <= 32
 
@@ -97,23 +101,54 @@ def test_unequal_brightness_is_corrected_reported_and_shown():
     assert result.report["misfit"]["final"] < 0.05 * result.report["misfit"]["initial"]
 
 
-@BOTH
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("value", [0.0, 0.4])
-def test_blank_images_are_ordinary_input(solve, order, value):
-    result = solve(*[np.full((24, 28), value), texture((24, 28))][::order])
-    assert np.isfinite(result.states).all()
-    assert np.isfinite(result.flow).all()
-    assert result.objective <= result.report["objective_at_rest"]
+def test_a_blank_image_gives_no_flow_and_says_why(order, value):
+    with pytest.warns(otf.FitWarning, match="blank"):
+        result = otf.flow(*[np.full((24, 28), value), texture((24, 28))][::order])
+    assert not result.flow.any()
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_even_grey_morphs_to_and_from_a_texture(order):
+    result = otf.morph(*[np.full((24, 28), 0.4), texture((24, 28))][::order])
+    assert result.converged
+    assert result.report["misfit"]["final"] < 0.2 * result.report["misfit"]["initial"]
+
+
+@pytest.mark.parametrize("scheme", ["characteristics", "midpoint"])
+@pytest.mark.parametrize("model", ["advection", "continuity"])
+def test_masked_pixels_do_not_count_in_the_objective(model, scheme):
+    """The level is spoilt after it is posed, since reading would fill the masked pixels before any solve saw them."""
+    mask = np.ones_like(window())
+    mask[20:34, 25:45] = 0
+    level = otf.TransportProblem(window(), window(1, 0), model=model, scheme=scheme, mask=mask, straight=False).level(4)
+
+    def value(where):
+        frames = level.frames.copy()
+        frames[-1][where] += 1
+        objective = exact_objective(replace(level, frames=frames), MPI.COMM_SELF, None)
+        return objective.value(objective.at_rest())
+
+    assert value(mask == 0) == value(mask < 0) < value(np.s_[5:8, 5:8])
 
 
 @BOTH
-def test_masked_pixels_do_not_count(solve):
-    mask = np.ones_like(window())
-    mask[20:34, 25:45] = 0
-    clean, spoilt = (solve(window(), last, mask=mask) for last in (window(1, 0), np.where(mask, window(1, 0), 1)))
-    np.testing.assert_array_equal(spoilt.flow, clean.flow)
-    assert np.median(clean.flow, axis=(0, 1)) == pytest.approx((1, 0), abs=0.1)
+def test_a_mask_hides_a_part_that_moves_the_other_way(solve):
+    last, mask = window(2, 0).copy(), np.ones_like(window())
+    last[16:48, 16:56], mask[12:52, 12:60] = window(-2, 0)[16:48, 16:56], 0
+    seen, hidden = (np.median(solve(window(), last, mask=each).flow[24:40, 24:48, 0]) for each in (None, mask))
+    assert seen < 0
+    assert hidden == pytest.approx(2, abs=0.3)
+
+
+def test_a_step_form_under_the_default_preset_takes_the_built_in_steps():
+    pair = window(size=40), window(2, 1, size=40)
+    ours, theirs = otf.morph(*pair, scheme="midpoint"), otf.morph(*pair, step_form=otf.forms.transport)
+    assert theirs.parameters["assembly"] == "stencil"
+    assert len(theirs.report["coarse_iterations"]) == len(ours.report["coarse_iterations"]) > 0
+    assert len(theirs.iterations) == len(ours.iterations)
+    assert theirs.objective == pytest.approx(ours.objective, rel=1e-6)
 
 
 @pytest.mark.parametrize("steps", [None, 6])
@@ -130,7 +165,7 @@ def test_a_stationary_velocity_is_an_option():
     assert np.ptp(free, axis=0).any()
 
 
-def test_colour_is_solved_in_grey_and_rendered_in_colour():
+def test_a_morph_is_solved_in_grey_and_rendered_in_colour():
     picture = data.astronaut()[40:200:4, 160:320:4]
     frames = otf.morph(picture[:, 1:], picture[:, :-1]).frames()
     np.testing.assert_allclose(frames[0], picture[:, 1:] / 255, atol=1e-3)

@@ -31,13 +31,22 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_snippets(page, folder, monkeypatch):
+def run(code, monkeypatch):
     """A page's snippets share their variables, and check their own results."""
     script = types.ModuleType("snippets")
     monkeypatch.setitem(sys.modules, "snippets", script)  # PETSc finds a preconditioner by its module's name
-    exec("\n".join(blocks(page, "python")), vars(script))
+    exec(code, vars(script))
     assert not hasattr(script, "result") or script.result.converged
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_snippets(page, folder, monkeypatch):
+    run("\n".join(blocks(page, "python")), monkeypatch)
+
+
+@pytest.mark.parametrize("page", sorted((ROOT / "tests/data/manual_1").iterdir()), ids=lambda page: page.stem)
+def test_the_snippets_of_the_first_release_run_unchanged(page, folder, monkeypatch):
+    run(page.read_text(), monkeypatch)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)

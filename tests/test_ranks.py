@@ -1,4 +1,4 @@
-"""Whole solves on two ranks."""
+"""Whole solves on two and on three ranks."""
 
 import numpy as np
 import pytest
@@ -12,18 +12,22 @@ SMALL = wave(0, (8, 10)), wave(0.04, (8, 10))
 PAPER = {"preset": "paper", "steps": 4, "beta": 0.1}
 
 
-@pytest.mark.parallel(2)
-def test_one_and_two_ranks_agree():
+@pytest.mark.parallel([2, 3])
+def test_one_and_several_ranks_agree():
     pair = texture((26, 29)), np.roll(texture((26, 29)), 1, axis=0)
+    volumes = texture((10, 12, 14)), np.roll(texture((10, 12, 14)), 1, axis=0)
     runs = [
         (otf.morph, SMALL, PAPER | {"method": "gauss-newton", "tol": 1e-7}),
         (otf.morph, SMALL, PAPER | {"preconditioner": "direct", "tol": 1e-7}),
         (otf.morph, SMALL, PAPER | {"tol": 1e-7}),
         (otf.flow, pair, {"tol": 1e-7}),
+        (otf.flow, pair, {"tol": 1e-7, "scheme": "midpoint"}),
+        (otf.flow, pair, {"tol": 1e-7, "stationary": False, "steps": 2}),
+        (otf.flow, volumes, {"tol": 1e-7, "axes": "zyx"}),
     ]
     for solve, images, options in runs:
         shared, alone = (solve(*images, **options, comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
-        assert (shared.parameters["ranks"], alone.parameters["ranks"]) == (2, 1)
+        assert (shared.parameters["ranks"], alone.parameters["ranks"]) == (MPI.COMM_WORLD.size, 1)
         assert shared.objective == pytest.approx(alone.objective, rel=1e-8)
         assert_close(shared.flow, alone.flow, 1e-3)
         assert_close(shared.states, alone.states, 1e-4)

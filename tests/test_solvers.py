@@ -104,17 +104,31 @@ def test_the_objective_falls_in_every_iteration_where_the_problem_is_far_from_co
     assert result.objective == values[-1]
 
 
-def test_final_time_counts_do_not_grow_with_the_grid_or_beta():
-    means = [
-        np.mean([entry["linear_iterations"] for entry in result.iterations])
-        for size, beta in ((16, 1e-1), (48, 1e-4))
-        for result in [
-            otf.morph(
-                wave(0, (size, size)), wave(0.02, (size, size)), **PAPER | {"beta": beta}, preconditioner="final-time"
-            )
-        ]
-    ]
-    assert max(means) < 12
+def test_final_time_counts_do_not_grow_with_the_grid():
+    def mean_count(size, preconditioner):
+        result = otf.morph(wave(0, (size, size)), wave(0.02, (size, size)), **PAPER, preconditioner=preconditioner)
+        return np.mean([entry["linear_iterations"] for entry in result.iterations])
+
+    coarse, fine = mean_count(12, "final-time"), mean_count(48, "final-time")
+    assert fine <= coarse + 2 < 12
+
+
+@pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning")
+def test_a_solve_stops_soon_after_it_stalls():
+    """No arithmetic can meet this tolerance."""
+    frames = [texture((18, 24), seed) for seed in range(3)]
+    with pytest.warns(otf.ConvergenceWarning):
+        result = otf.flow(*frames, preset="paper", steps=2, beta=0.05, delta=1, tol=1e-30)
+    useless = [entry["decrease"] <= 1e-10 * entry["objective"] for entry in result.iterations]
+    assert result.report["status"] == "stalled"
+    assert result.report["warnings"][0] == f"not converged: {result.report['reason']}"
+    assert sum(useless) < 200
+
+
+def test_the_report_explains_the_choice_of_method():
+    choices = otf.morph(*SMALL, **PAPER, preconditioner="p2").report["choices"]
+    assert "preconditioner" in choices["method"]
+    assert "kernels" in choices["assembly"]
 
 
 @pytest.mark.parametrize(

@@ -1,40 +1,34 @@
-"""What is minimised: the frames, the parameters and the step form."""
+"""What is minimised: the frames, the parameters and the forms."""
 
-import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ot_firedrake import io
 from ot_firedrake.driver import memory
+from ot_firedrake.driver.inputs import Image, as_source, peek, read_inputs
+from ot_firedrake.driver.posing import USUAL_STEPS, Posed, pose
+from ot_firedrake.driver.settings import SOLVER_OPTIONS
 from ot_firedrake.errors import InputError
-from ot_firedrake.model import preparation, presets
-from ot_firedrake.model.geometry import Geometry
+from ot_firedrake.model import presets
 from ot_firedrake.model.level import Array, Level
-from ot_firedrake.model.parameters import check_count
-from ot_firedrake.system.environment import require_firedrake
-from ot_firedrake.system.ranks import launched_ranks
+from ot_firedrake.model.parameters import Parameters, check_count
+from ot_firedrake.model.pyramid import Pyramid
+from ot_firedrake.system.environment import require_firedrake, require_petsc
+from ot_firedrake.system.ranks import launched_ranks, private
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
     from ot_firedrake.discretisations.interface import Discretisation
+    from ot_firedrake.driver.evaluation import Evaluator
     from ot_firedrake.forms import StepForm
-    from ot_firedrake.spacetime.sweeps import SweptObjective
+    from ot_firedrake.io import Frames
 
-Image = ArrayLike | str | os.PathLike
-USUAL_STEPS = 10
-
-
-def as_source(image: Any) -> Any:
-    """A Firedrake Function as an array; anything else as it is."""
-    if not hasattr(image, "function_space"):
-        return image
-    from ot_firedrake.discretisations.mesh.grid import sample
-
-    return sample(image)
+KEYWORDS = "preset", "size", "mask", "axes", "channel", "spacing", "full_size", "step_form", "cost_form", "centres"
 
 
 class TransportProblem:
@@ -53,10 +47,17 @@ class TransportProblem:
         ``"sharp"`` for the defaults of ``morph`` and ``flow``, or ``"paper"`` for the paper's discrete problem.
     size
         Resample so that the longer side has this many pixels.
+    full_size
+        With ``size``, give the result at the inputs' own resolution.
     mask
         An image that is zero where pixels should not count.
+    axes, channel, spacing
+        What each array's or file's axes are, such as ``"zyx"``; the one channel to solve on; and a pixel's size along
+        x, y and any z. By default a file's own metadata decides.
     step_form
         A function from a `ot_firedrake.forms.Slab` to the UFL residual of one step, in place of the built-in one.
+    cost_form
+        Likewise, for UFL that is added to each slab's cost.
     centres
         RBF centres (n, 2) as x and y in pixels, in place of superpixels.
     comm
@@ -66,12 +67,10 @@ class TransportProblem:
 
     Attributes
     ----------
-    parameters
-        All parameters, defaults too.
     frames
         The images as read.
-    prepared
-        The grey frames (F, H, W) after masking and mass correction.
+    posed
+        The finest level, and what was done to the frames on the way to it.
     """
 
     def __init__(
@@ -79,150 +78,146 @@ class TransportProblem:
         *images: Image,
         preset: presets.Preset | None = None,
         size: int | None = None,
+        full_size: bool = False,
         mask: Image | None = None,
+        axes: str | None = None,
+        channel: int | None = None,
+        spacing: Sequence[float] | None = None,
         step_form: "StepForm | None" = None,
+        cost_form: "StepForm | None" = None,
         centres: ArrayLike | None = None,
         comm: "MPI.Comm | None" = None,
         **options: Unpack[presets.ProblemOptions],
     ) -> None:
         check_count("size", size, 3)
         self.preset: presets.Preset = preset or "sharp"
-        self.size, self.step_form, self._comm = size, step_form, comm
-        self._swept: SweptObjective | None = None
+        self.size, self.full_size, self._comm = size, bool(full_size), comm
+        self.step_form, self.cost_form = step_form, cost_form
         self.centres = None if centres is None else np.asarray(centres, float)
-        chosen = presets.given(options)
-        if centres is not None or "superpixels" in chosen:
-            chosen.setdefault("discretisation", "rbf")
-        if self.centres is not None:  # too few are refused with the other checks on them
-            chosen["superpixels"] = max(self.centres.size // 2, 4)
-        sources = [as_source(image) for image in images]
-        self._refuse_if_too_large(sources, chosen)
-        self.frames = frames = io.read_frames(sources, size)
-        self.shape: tuple[int, int] = frames.grey.shape[1], frames.grey.shape[2]
-        self.mask = (
-            np.ones(self.shape) if mask is None else io.read_mask(as_source(mask), self.shape, frames.original_shape)
-        )
-        self.prepared = preparation.fill_masked(frames.grey, self.mask)
-        self.parameters = presets.resolve(self.preset, chosen, self.prepared, self.mask)
-        if self.parameters.discretisation == "rbf" and step_form is not None:
-            raise InputError("step_form is UFL, so it needs the grid and cannot go with discretisation rbf")
-        if self.parameters.discretisation == "grid" and centres is not None:
-            raise InputError("centres need discretisation rbf")
-        self.geometry = Geometry.uniform(self.shape, self.parameters.boundary)
-        self.notes = list(frames.notes)
-        if len(self.prepared) > 2 and not self.parameters.delta:
-            self.notes.append("delta is 0, so the frames between the first and the last are not tracked")
-        self.mass_ratios = self._correct_mass() if self.parameters.mass_correction else None
+        self.options = presets.given(options, [*KEYWORDS, *SOLVER_OPTIONS])
+        self._imply_options()
+        self._sources = [as_source(image) for image in images]
+        self._reading: dict[str, Any] = {"mask": mask, "axes": axes, "channel": channel, "spacing": spacing}
+        self._refuse_if_too_large()
+        self.frames, self.mask = read_inputs(self._sources, size=size, **self._reading)
+        self.settle({})
 
-    def _refuse_if_too_large(self, sources: list[Any], options: dict[str, Any]) -> None:
-        count, rows, columns = io.peek_shape(sources)
-        scale = self.size / max(rows, columns, 1) if self.size else 1
-        shape = round(rows * scale), round(columns * scale)
-        parameters = presets.resolve(self.preset, options, np.zeros((max(count, 2), 3, 3)), np.ones((3, 3)))
+    def _imply_options(self) -> None:
+        """Set what follows from the forms and the centres, and refuse what cannot go with them."""
+        options = self.options
+        if self.centres is not None or "superpixels" in options:
+            options.setdefault("discretisation", "rbf")
+        if self.centres is not None:  # too few are refused with the other checks on them
+            options["superpixels"] = max(self.centres.size // 2, 4)
+            if options["discretisation"] == "grid":
+                raise InputError("centres need discretisation rbf")
+        for name, form in ("step_form", self.step_form), ("cost_form", self.cost_form):
+            if form is not None and not callable(form):
+                raise InputError(f"{name} must be a function that takes a Slab and returns UFL, not {form!r}")
+            if form is not None and options.get("discretisation") == "rbf":
+                raise InputError(f"{name} is UFL, so it needs the grid and cannot go with discretisation rbf")
+        if self.step_form and self.preset == "sharp":
+            options.setdefault("scheme", "midpoint")
+        if self.step_form and options.get("scheme") == "characteristics":
+            raise InputError("characteristics solve only the built-in equation; a step_form needs scheme midpoint")
+        if self.cost_form and options.setdefault("straight", False):
+            raise InputError("a cost_form needs the states on the grid, which straight paths do not give")
+
+    def _refuse_if_too_large(self) -> None:
+        count, shape = peek(self._sources, size=self.size, axes=self._reading["axes"])
+        if len(shape) > 2 and self.options.get("discretisation") == "rbf":
+            raise InputError("superpixels are for pictures, not volumes; use the grid, with size if it is too large")
+        tiny = (3,) * len(shape)
+        parameters = presets.resolve(
+            self.preset, self.options, np.zeros((count, *tiny)), np.ones(tiny), (1,) * len(shape)
+        )
         steps = parameters.steps or USUAL_STEPS
         # A launcher's ranks may be on many machines; the solver checks again when it knows.
         ranks = self._comm.size if self._comm else launched_ranks()
         memory.check_memory(memory.estimate(parameters, count, shape, steps, compiled=True) / ranks, shape, steps)
 
-    def _correct_mass(self) -> Array | None:
-        ratios = preparation.mass_ratios(self.prepared, self.mask)
-        if ratios is None:
-            self.notes.append("total brightness was not corrected, because a frame's total is not clearly positive")
-            return None
-        if abs(ratios - 1).max() > 1e-6:
-            self.notes.append(
-                f"the last image has {ratios[-1]:.4g} times the total brightness of the first; it was scaled to match "
-                "for the solve, and the frames fade from one brightness to the other"
-            )
-        self.prepared = self.prepared / ratios[:, None, None]
-        return ratios
+    def settle(self, choices: Mapping[str, Any]) -> None:
+        """Fix parameters that were left open, as a method or a checkpoint demands, and pose the problem anew."""
+        options = dict(choices) | self.options
+        if choices and options == self.options:
+            return
+        spacing = self.frames.spacing
+        if self.full_size and self.frames.original.spacing is None:  # lengths are in the inputs' pixels
+            spacing = (max(self.frames.original_shape) / max(self.shape),) * len(self.shape)
+        forms = self.step_form, self.cost_form
+        self.posed: Posed = pose(self.frames, self.mask, spacing, self.preset, options, *forms)
+        self.options = options
+        for name in "grid", "discretisation", "_evaluator":
+            vars(self).pop(name, None)
+
+    @property
+    def parameters(self) -> Parameters:
+        """All parameters, defaults too."""
+        return self.posed.level.parameters
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.frames.shape
+
+    def full_frames(self) -> "Frames | None":
+        """The images at the inputs' resolution, if the result is to have that and the solve does not."""
+        if self.full_size and self.shape != self.frames.original_shape:
+            return read_inputs(self._sources, **self._reading)[0]
+        return None
 
     @cached_property
     def comm(self) -> "MPI.Comm":
-        require_firedrake()
-        from mpi4py import MPI
+        """The package's own duplicate of the communicator that was given."""
+        require_petsc()
+        return private(self._comm)
 
-        return self._comm or MPI.COMM_WORLD
-
-    def level(self, shape: tuple[int, int] | None = None, steps: int | None = None) -> Level:
-        """The discrete problem at a resolution, by default the images' own.
-
-        Where the number of steps is left to the solver, it defaults to 10 here.
-        """
-        frames, mask = (
-            preparation.to_level(field, shape or self.shape, self.parameters.periodic)
-            for field in (self.prepared, self.mask)
-        )
-        steps = steps or self.parameters.steps or USUAL_STEPS
-        return Level(
-            preparation.filtered(frames, self.parameters),
-            mask,
-            self.parameters,
-            steps,
-            self.geometry.resampled(frames.shape[1:]),
-            self.step_form,
-        )
-
-    def discretise(self, level: Level) -> "Discretisation":
-        """The slab interface for a level."""
-        comm = self.comm
-        if self.parameters.discretisation == "rbf":
-            from ot_firedrake.discretisations.rbf import discretise
-
-            return discretise(level, self.centres)
-        from ot_firedrake.discretisations.mesh.grid import Grid
-        from ot_firedrake.discretisations.mesh.variational import VariationalDiscretisation
-
-        grid = self.grid if level.shape == self.shape else Grid(level.shape, self.parameters, comm)
-        return VariationalDiscretisation(level, grid)
+    def level(self, steps: int | None = None) -> Level:
+        """The discrete problem at the images' resolution. Steps that are left to the solver default to 10 here."""
+        return Pyramid(self.posed.level, [self.shape]).level(self.shape, steps or self.posed.level.steps)
 
     @cached_property
     def grid(self) -> Any:
         """The `Grid`, with ``mesh``, ``state_space``, ``velocity_space``, ``function(image)``, ``image(function)``."""
-        comm = self.comm
+        require_firedrake()
         from ot_firedrake.discretisations.mesh.grid import Grid
 
-        return Grid(self.shape, self.parameters, comm)
+        return Grid(self.posed.level.geometry, self.parameters.eulerian(), self.comm)
 
     @cached_property
     def discretisation(self) -> "Discretisation":
-        """The slab interface at full resolution. On a grid, its ``lagrangian`` is the UFL form of one slab."""
-        return self.discretise(self.level())
+        """The slab interface at full resolution. On a grid, its ``lagrangian`` is the UFL form of one slab.
 
-    def _sweep(self, velocity: ArrayLike) -> tuple["SweptObjective", Array, float]:
-        """The objective's evaluator after a forward sweep, the velocity in its layout, and its value."""
-        whole, parameters = np.asarray(velocity, float), self.parameters
-        steps = parameters.steps or (len(whole) if whole.ndim == 4 and len(whole) > 1 else USUAL_STEPS)
-        if self._swept is None or self._swept.level.steps != steps:
-            usual = steps == (parameters.steps or USUAL_STEPS)
-            layout = self.discretisation if usual else self.discretise(self.level(steps=steps))
-            from ot_firedrake.spacetime.sweeps import SweptObjective
-
-            self._swept = SweptObjective(layout)
-        layout = self._swept.discretisation
-        shape = steps, *layout.gather(layout.initial[None]).shape[1:], 2
-        try:
-            whole = np.broadcast_to(whole, shape)
-        except ValueError:
-            raise InputError(f"the velocity must have shape {shape}, not {whole.shape}") from None
-        if parameters.stationary and np.ptp(whole, axis=0).any():
-            raise InputError("the problem is stationary, so the velocity must be the same on every step")
-        local = layout.scatter_velocity(whole[: layout.level.controls] * layout.level.h)
-        return self._swept, local, self._swept.value(local)
-
-    def objective(self, velocity: ArrayLike) -> float:
-        """The objective for a velocity in pixels per unit time, which is broadcast to (steps, H, W, 2).
-
-        Steps that were left open are the velocity's own, or 10. An RBF velocity has its centres for (H, W).
+        Characteristics have no form of their own, so for them it is that of the midpoint rule on the same grid.
         """
-        return self._sweep(velocity)[2]
+        comm, level = self.comm, self.level()
+        from ot_firedrake.driver.assembly import discretise
 
-    def gradient(self, velocity: ArrayLike) -> Array:
-        """The derivative of `objective` by each entry of the velocity, or of its one field if it is stationary."""
-        swept, local, _ = self._sweep(velocity)
-        return swept.layout.gather_velocity(swept.gradient(local)) * swept.level.h
+        if level.parameters.discretisation == "rbf":
+            return discretise(level, comm, "ufl", self.centres)
+        return discretise(replace(level, parameters=level.parameters.eulerian()), comm, "ufl", grid=self.grid)
 
-    def states(self, velocity: ArrayLike) -> Array:
-        """The solution (steps + 1, H, W) of the discrete transport equation for a velocity as in `objective`."""
-        swept = self._sweep(velocity)[0]
-        return swept.layout.gather(swept.states)
+    @cached_property
+    def _evaluator(self) -> "Evaluator":
+        comm = self.comm
+        from ot_firedrake.driver.evaluation import Evaluator
+
+        return Evaluator(self.level, self.parameters, comm, self.centres)
+
+    def objective(self, velocity: ArrayLike, source: ArrayLike | None = None) -> float:
+        """The objective for a velocity in pixels per unit time, which is broadcast to (steps, *shape, dimension).
+
+        Steps that were left open are the velocity's own, or 10. An RBF velocity has its centres for the shape. Straight
+        paths take the first step's velocity. A source's rate is broadcast to (steps, *shape), and is zero by default.
+        """
+        return self._evaluator.objective(velocity, source)
+
+    def gradient(self, velocity: ArrayLike, source: ArrayLike | None = None) -> Array | tuple[Array, Array]:
+        """The derivative of `objective` by each entry of the velocity, or of its one field if it has only one.
+
+        If a source is given, this is a pair: the derivatives by the velocity and by the source.
+        """
+        return self._evaluator.gradient(velocity, source)
+
+    def states(self, velocity: ArrayLike, source: ArrayLike | None = None) -> Array:
+        """The solution (steps + 1, *shape) of the discrete transport equation for a velocity as in `objective`."""
+        return self._evaluator.states(velocity, source)

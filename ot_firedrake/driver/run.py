@@ -5,16 +5,18 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
+
+import numpy as np
 
 from ot_firedrake.driver.checkpoint import Checkpoint
 from ot_firedrake.driver.settings import Settings
 from ot_firedrake.errors import InputError
-from ot_firedrake.model.level import Array
-from ot_firedrake.optimisers.optimiser import Optimiser, Saddle, Stalled
+from ot_firedrake.model.level import Array, Level
+from ot_firedrake.optimisers.optimiser import ROUNDING, Optimiser, Saddle, Stalled
 
 Callback = Callable[[dict[str, Any]], None]
-
 
 GRADIENT_FLOOR = 1e-11
 """A gradient this small, in units of brightness squared over h, is rounding: the images give no reason to move."""
@@ -24,6 +26,19 @@ SETTLED = 2e-3
 
 COARSE_TOLERANCE, COARSE_ITERATIONS = 1e-3, 100
 """A coarse level only supplies a first guess, so it is not solved further than this."""
+
+PATIENCE = 8
+"""A method has stalled after this many iterations that lower neither the objective nor the gradient. L-BFGS renews its
+whole history in fewer."""
+
+
+class Status(StrEnum):
+    """Why a solve stopped."""
+
+    CONVERGED = "converged"
+    SADDLE = "saddle"
+    ITERATION_LIMIT = "iteration_limit"
+    STALLED = "stalled"
 
 
 @dataclass
@@ -37,24 +52,52 @@ class Progress:
     coarse_iterations: list[dict[str, Any]] = field(default_factory=list)
 
     def move_to(self, stage: int) -> None:
-        self.stage, self.coarse_iterations, self.iterations = stage, self.coarse_iterations + self.iterations, []
+        self.stage = stage
+        self.coarse_iterations = self.coarse_iterations + self.iterations
+        self.iterations = []
 
 
 @dataclass
 class Ending:
     """How a level ended, and its best iterate."""
 
-    converged: bool
+    status: Status
     reason: str
     velocity: Array
     objective: float
     objective_at_rest: float
     gradient_norm: float
 
+    @property
+    def converged(self) -> bool:
+        return self.status in (Status.CONVERGED, Status.SADDLE)
+
+
+def _blank_end(level: Level) -> bool:
+    """Whether brightness is carried from or to a frame that has no features, so that any motion would be invented."""
+    parameters, ends = level.parameters, level.frames[:: len(level.frames) - 1]
+    rounding = 100 * np.finfo(ends.dtype).eps
+    return parameters.composed and any(np.ptp(frame) <= rounding * abs(frame.flat[0]) for frame in ends)
+
+
+def _snapshot(optimiser: Optimiser) -> dict[str, Any]:
+    """An optimiser's arrays, with the pixels in sight if those were decided along the level's first guess."""
+    level = optimiser.objective.level
+    in_sight = {"valid": level.valid} if level.parameters.composed and level.valid is not None else {}
+    return optimiser.snapshot() | in_sight
+
 
 @dataclass
 class Run:
-    """One call of ``solve``."""
+    """One call of ``solve``.
+
+    Attributes
+    ----------
+    at_rest, reference
+        The current level's objective and the norm of its gradient, at zero velocity.
+    motionless
+        Whether its images give no reason to move.
+    """
 
     settings: Settings
     progress: Progress
@@ -64,75 +107,74 @@ class Run:
     interrupted: Callable[[], bool]
     at_rest: float = 0.0
     reference: float = 0.0
-    floor: float = 0.0
+    motionless: bool = False
 
     def measure_rest(self, optimiser: Optimiser) -> None:
         """Take the scale of the stopping test from an optimiser at zero velocity."""
         level = optimiser.objective.level
-        weight = 1 / level.parameters.gamma + level.parameters.delta
-        self.at_rest, self.reference = optimiser.value, optimiser.objective.gradient_norm(optimiser.gradient)
+        self.at_rest = optimiser.value
+        self.reference = optimiser.objective.gradient_norm(optimiser.gradient)
         if not math.isfinite(self.at_rest):
             raise InputError(
                 "the transport step cannot be solved at zero velocity; check the step form and slab options"
             )
         if not math.isfinite(self.reference):
             raise InputError(
-                "the objective has no finite gradient at zero velocity; is the step form differentiable there?"
+                "the objective has no finite gradient at zero velocity; are the forms differentiable there?"
             )
-        self.floor = GRADIENT_FLOOR * weight * float(abs(level.frames).max()) ** 2 / level.h
+        weight = 1 / level.parameters.gamma + level.parameters.delta
+        peak = max(float(level.frames.max()), -float(level.frames.min()))
+        self.motionless = self.reference <= GRADIENT_FLOOR * weight * peak**2 / level.h or _blank_end(level)
 
     def iterate(self, optimiser: Optimiser, depth: int) -> Ending:
         """Iterate on the level that is ``depth`` coarser than the finest."""
-        settings, history, objective = self.settings, self.progress.iterations, optimiser.objective
+        settings = self.settings
         assert settings.tol is not None and settings.max_iterations is not None
-        if self.reference <= self.floor:
+        if self.motionless:
             reason = "the gradient vanishes at zero velocity"
-            return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, 0.0)
+            return Ending(Status.CONVERGED, reason, optimiser.velocity, optimiser.value, self.at_rest, 0.0)
         tol = max(settings.tol, COARSE_TOLERANCE) if depth else settings.tol
         limit = min(settings.max_iterations, COARSE_ITERATIONS) if depth else settings.max_iterations
+        status, cause, error = self._descend(optimiser, depth, tol, limit)
         measure = "relative step" if settings.undamped else "relative gradient"
-        norm = objective.gradient_norm(optimiser.gradient) / self.reference
-        cause, remark = None, ""
-        while not ((error := optimiser.error(norm)) <= tol and (settings.undamped or self.settled())):
+        if status in (Status.ITERATION_LIMIT, Status.STALLED):
+            self.keep(optimiser, always=depth == 0)
+            state = f"the {measure} at {error:.2g} and the tolerance {tol:g}"
+            reason = f"{cause}, with {'the objective still falling' if error <= tol else state}"
+            optimiser.move_to_best()
+        elif optimiser.value > self.at_rest:
+            status, reason = Status.STALLED, "the steps became small, but the objective is higher than at zero velocity"
+            optimiser.move_to_best()
+        else:
+            reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}{cause}"
+        return Ending(status, reason, optimiser.velocity, optimiser.value, self.at_rest, self._norm(optimiser))
+
+    def _descend(self, optimiser: Optimiser, depth: int, tol: float, limit: int) -> tuple[Status, str, float]:
+        """Why the iteration stops, any words on that, and what the stopping test last compared with the tolerance."""
+        history, level, norm = self.progress.iterations, optimiser.objective.level, self._norm(optimiser)
+        while not ((error := optimiser.error(norm)) <= tol and (self.settings.undamped or self.settled())):
             if len(history) >= limit:
-                cause = f"reached the limit of {limit} iterations"
-                break
+                return Status.ITERATION_LIMIT, f"reached the limit of {limit} iterations", error
             optimiser.follow(norm, error <= tol)
+            before = optimiser.value
             try:
-                before, entry = optimiser.value, optimiser.iterate()
-            except Saddle:
-                remark = ", near a saddle point from which the objective still falls; a smaller tol goes on from it"
-                break
+                self.require_progress()
+                entry = optimiser.iterate()
+            except Saddle as saddle:
+                return Status.SADDLE, f", {saddle}", error
             except Stalled as stall:
-                cause = None if error <= tol else str(stall)
-                break
-            norm = objective.gradient_norm(optimiser.gradient) / self.reference
-            entry = {
-                "objective": optimiser.value,
-                "decrease": before - optimiser.value,
-                "gradient_norm": norm,
-                **entry,
-                "seconds": self.seconds(),
-            }
-            history.append(
-                entry | {"level": depth, "shape": list(objective.level.shape), "steps": objective.level.steps}
-            )
+                return (Status.CONVERGED, "", error) if error <= tol else (Status.STALLED, str(stall), error)
+            norm = self._norm(optimiser)
+            entry = {"objective": optimiser.value, "decrease": before - optimiser.value, "gradient_norm": norm, **entry}
+            place = {"level": depth, "shape": list(level.shape), "steps": level.steps}
+            history.append(entry | {"seconds": self.seconds()} | place)
             self.keep(optimiser)
             if self.callback:
                 self.callback(history[-1])
-        if cause:
-            self.keep(optimiser, always=depth == 0)
-            state = f"the {measure} at {error:.2g} and the tolerance {tol:g}"
-            state = "the objective still falling" if error <= tol else state
-            cause = f"{cause}, with {state}"
-        elif optimiser.value > self.at_rest:
-            cause = "the steps became small, but the objective is higher than at zero velocity"
-        if cause:
-            optimiser.move_to_best()
-            norm = objective.gradient_norm(optimiser.gradient) / self.reference
-            return Ending(False, cause, optimiser.velocity, optimiser.value, self.at_rest, norm)
-        reason = f"the {measure} fell to {error:.2g}, within the tolerance {tol:g}{remark}"
-        return Ending(True, reason, optimiser.velocity, optimiser.value, self.at_rest, norm)
+        return Status.CONVERGED, "", error
+
+    def _norm(self, optimiser: Optimiser) -> float:
+        return optimiser.objective.gradient_norm(optimiser.gradient) / self.reference
 
     def settled(self) -> bool:
         """Whether the last iteration gained and promised little; a steep gradient at rest flatters the first test.
@@ -140,7 +182,21 @@ class Run:
         A step that overshoots can gain next to nothing far from the minimum, but then its model promised more.
         """
         last = self.progress.iterations[-1] if self.progress.iterations else None
-        return last is not None and max(last["decrease"], last.get("promise", 0)) <= SETTLED * last["objective"]
+        return last is not None and max(last["decrease"], last.get("promise", 0)) <= SETTLED * abs(last["objective"])
+
+    def require_progress(self) -> None:
+        """Raise `Stalled` if the latest iterations have changed nothing.
+
+        Near a minimum the objective is lost in rounding long before the gradient is, so either counts as progress.
+        """
+        earlier, latest = self.progress.iterations[:-PATIENCE], self.progress.iterations[-PATIENCE:]
+        if not earlier or sum(abs(entry["decrease"]) for entry in latest) > PATIENCE * ROUNDING * abs(
+            latest[-1]["objective"]
+        ):
+            return
+        lowest = [min(entry["gradient_norm"] for entry in entries) for entries in (earlier[-PATIENCE:], latest)]
+        if lowest[1] > 0.99 * lowest[0]:
+            raise Stalled(f"stalled: {PATIENCE} iterations lowered neither the objective nor its gradient")
 
     def seconds(self) -> float:
         return time.perf_counter() - self.started
@@ -153,7 +209,7 @@ class Run:
         if always or interrupted or self.checkpoint.due(8 * optimiser.velocity.nbytes * self.checkpoint.comm.size):
             self.progress.seconds = self.seconds()
             try:
-                self.checkpoint.write(vars(self.progress), optimiser.snapshot())
+                self.checkpoint.write(vars(self.progress), _snapshot(optimiser))
             except InputError as failure:  # the solve itself may still finish, and the last checkpoint is intact
                 warnings.warn(str(failure), stacklevel=1)
         if interrupted:

@@ -12,9 +12,10 @@ import petsctools
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ot_firedrake.discretisations.interface import Point, Variable
-from ot_firedrake.driver import outcome
+from ot_firedrake.discretisations.interface import Variable
+from ot_firedrake.driver import methods, outcome, resuming
 from ot_firedrake.driver.checkpoint import Checkpoint, digest
+from ot_firedrake.driver.evaluation import fingerprint, joined
 from ot_firedrake.driver.problem import TransportProblem
 from ot_firedrake.driver.run import Callback, Progress, Run
 from ot_firedrake.driver.settings import PRECONDITIONERS, Assembly, Method, PreconditionerName, Settings
@@ -23,6 +24,7 @@ from ot_firedrake.errors import InputError
 from ot_firedrake.model.level import Array
 from ot_firedrake.result import Result
 from ot_firedrake.system.interruption import deferred_signals
+from ot_firedrake.system.options import SolverOptions
 
 petsctools.add_citation(
     "HerzogPearsonStoll",
@@ -65,7 +67,7 @@ class TransportSolver:
     undamped
         Take the paper's full steps, and stop when the relative size of a step is below ``tol``.
     assembly
-        ``"ufl"`` to assemble the forms on a mesh, or ``"stencil"`` for the kernels compiled from the built-in ones.
+        ``"ufl"`` to assemble the forms on a mesh, or ``"stencil"`` for the kernels that are generated from them.
     """
 
     def __init__(
@@ -84,7 +86,7 @@ class TransportSolver:
     ) -> None:
         petsctools.cite("HerzogPearsonStoll")
         self.problem = problem
-        self.settings = settings = Settings(
+        self._asked = Settings(
             method=method,
             preconditioner=preconditioner,
             solver_parameters=petsctools.flatten_parameters(dict(solver_parameters or {})),
@@ -93,14 +95,27 @@ class TransportSolver:
             levels=levels,
             undamped=undamped,
             assembly=assembly,
-        ).resolved(problem)
-        self._options = petsctools.OptionsManager(settings.petsc_options(), options_prefix, default_prefix="ot_")
-        self._stages = Stages(problem, settings, self._options.options_prefix)
+        )
+        self._prefix = options_prefix
+        if methods.needs_blocks(self._asked) and problem.parameters.scheme == "characteristics":
+            problem.settle({"scheme": "midpoint"})
+        self._plan()
+
+    def _plan(self) -> None:
+        """Choose all that the settings leave open, for the problem as it is now posed."""
+        self._posed = self.problem.posed
+        self.settings, self._choices = methods.resolve(
+            methods.Case(self._posed.level, self._asked, self.problem.comm.size)
+        )
+        options = self.settings.petsc_options(), self.settings.solver_parameters
+        self._options = SolverOptions(*options, self._prefix, self.problem.comm)
+        self._stages = Stages(self.problem, self.settings, self._options.prefix)
 
     def solve(
         self,
         *,
         velocity: ArrayLike | None = None,
+        source: ArrayLike | None = None,
         callback: Callback | None = None,
         checkpoint: str | os.PathLike | None = None,
         resume: bool = False,
@@ -110,7 +125,9 @@ class TransportSolver:
         Parameters
         ----------
         velocity
-            A first guess (K, H, W, 2) in pixels, such as an earlier result's, in place of the coarse levels.
+            A first guess (K, *shape, dimension) in pixels, such as an earlier result's, in place of the coarse levels.
+        source
+            The rate (K, *shape) that goes with it, if the problem has a source.
         callback
             Called on every rank with each iteration's entry of the history.
         checkpoint
@@ -120,14 +137,17 @@ class TransportSolver:
         """
         if resume and checkpoint is None:
             raise InputError("resume needs the checkpoint to carry on from")
+        if resume and checkpoint is not None:
+            self._asked = resuming.adopt(checkpoint, self.problem, self._asked)
+            self._plan()
         store = None if checkpoint is None else Checkpoint(checkpoint, self._inputs(), self.problem.comm)
         stored = store.read() if store and resume else None
         progress, arrays = (Progress(**stored[0]), stored[1]) if stored else (Progress(), None)
         guess = None
         if velocity is not None and not stored:
-            guess, progress.stage = self._first_guess(velocity), self._stages.last
+            guess, progress.stage = self._first_guess(velocity, source), self._stages.last
         started = time.perf_counter() - progress.seconds
-        with self._options.inserted_options(), deferred_signals(store is not None) as interrupted:
+        with self._options.inserted(), deferred_signals(store is not None) as interrupted:
             run = Run(self.settings, progress, started, callback, store, interrupted)
             try:
                 objective, ending = self._stages.solve(run, guess, arrays)
@@ -137,18 +157,22 @@ class TransportSolver:
                 if interrupted():  # the signal reached a compiler too, and killed it
                     raise KeyboardInterrupt from None
                 raise
-        result = outcome.result(self.problem, objective, ending, self._description(), asdict(progress), started)
+        history = {"choices": self._choices, "unused": self._options.unused(), **asdict(progress)}
+        result = outcome.result(self.problem, self._posed, objective, ending, self._description(), history, started)
         del objective, ending
         self._release()
         return result
 
-    def _first_guess(self, velocity: ArrayLike) -> Array:
-        guess = np.asarray(velocity, float)
-        if self.problem.parameters.discretisation != "grid":
+    def _first_guess(self, velocity: ArrayLike, source: ArrayLike | None) -> Array:
+        parameters, dimension = self._posed.level.parameters, len(self.problem.shape)
+        if parameters.discretisation != "grid":
             raise InputError("a first guess for the velocity needs discretisation grid")
-        if guess.ndim != 4 or guess.shape[-1] != 2 or not np.isfinite(guess).all():
-            raise InputError(f"the first guess must be finite and have shape (K, H, W, 2), not {guess.shape}")
-        return guess
+        guess = np.asarray(velocity)
+        if guess.ndim != dimension + 2 or guess.shape[-1] != dimension or not np.isfinite(guess).all():
+            expected = "(K, H, W, 2)" if dimension == 2 else "(K, D, H, W, 3)"
+            raise InputError(f"the first guess must be finite and have shape {expected}, not {guess.shape}")
+        # A straight path keeps the velocity that it starts with.
+        return joined(guess[:1] if parameters.straight else guess, source, parameters).astype(float, copy=False)
 
     def _release(self) -> None:
         """Free PETSc objects. Those in reference cycles, or shared among ranks, otherwise pile up over many solves."""
@@ -163,14 +187,6 @@ class TransportSolver:
             used["preconditioner"] = options["pc_python_type"]
         return vars(self.settings) | used
 
-    def _step_form_fingerprint(self) -> str:
-        """The size of one step's residual, which unlike the form's signature changes with its coefficients."""
-        layout = self.problem.discretisation
-        states = layout.scatter(np.random.default_rng(0).random((2, *self.problem.shape)))
-        point = Point(states[0], states[1], layout.level.h * np.repeat(states[0], 2), states[1])
-        residual = layout.derivative(0, point, Variable.MULTIPLIER)
-        return f"{layout.dot(residual, residual):.9e}"
-
     def _inputs(self) -> dict[str, Any]:
         """All that a checkpoint must share with the solve that resumes it."""
         problem, settings = self.problem, self.settings
@@ -178,8 +194,9 @@ class TransportSolver:
             "images": digest(problem.frames.grey),
             "mask": digest(problem.mask),
             "centres": digest(problem.centres),
-            "step_form": problem.step_form and self._step_form_fingerprint(),
-            **asdict(problem.parameters),
+            "step_form": problem.step_form and fingerprint(problem.discretisation, Variable.MULTIPLIER),
+            "cost_form": problem.cost_form and fingerprint(problem.discretisation, Variable.VELOCITY, Variable.NEW),
+            **asdict(self._posed.level.parameters),
             "method": settings.method,
             "undamped": settings.undamped,
             "levels": len(self._stages.shapes),

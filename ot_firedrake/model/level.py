@@ -30,8 +30,6 @@ class Level:
         The share of each pixel that each frame has data for; ``None`` if nothing is missing.
     chroma : (F, C, *shape) array or None
         Further channels that advection along characteristics carries and compares.
-    stiffness : array or None
-        A factor for each pixel on the penalty of the velocity's gradient.
     """
 
     frames: Array
@@ -43,7 +41,6 @@ class Level:
     cost_form: Callable[[Any], Any] | None = None
     valid: Array | None = None
     chroma: Array | None = None
-    stiffness: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,6 +77,12 @@ class Level:
     def control(self, slab: int) -> int:
         """The index of the control that drives a slab."""
         return 0 if self.parameters.single_control else slab
+
+    @property
+    def channels(self) -> Array:
+        """The frames and their chroma, (F, channels, *shape)."""
+        grey = self.frames[:, None]
+        return grey if self.chroma is None else np.concatenate([grey, self.chroma], axis=1)
 
     @property
     def inside(self) -> Array | None:

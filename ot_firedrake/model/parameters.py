@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args, get_origin
 
 from ot_firedrake.errors import InputError
@@ -88,6 +88,8 @@ class Parameters:
         for name in "stationary", "straight", "mass_correction":
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if self.stationary and self.straight:
+            raise InputError("stationary and straight exclude each other: on straight paths the velocity moves along")
 
     @property
     def robust(self) -> bool:
@@ -104,6 +106,17 @@ class Parameters:
         return self.stationary or self.straight
 
     @property
+    def composed(self) -> bool:
+        """Whether a state is an image sampled once along whole paths, with nothing to add step by step."""
+        return self.scheme == "characteristics" and self.model == "advection" and not (self.diffusion or self.source)
+
+    @property
     def nodal(self) -> bool:
         """Whether the pixels are the vertices of Q1 elements, and not the cells of DG0."""
         return self.scheme != "lax-friedrichs"
+
+    def eulerian(self) -> "Parameters":
+        """The nearest parameters whose step has a UFL form."""
+        if self.scheme != "characteristics":
+            return self
+        return replace(self, scheme="midpoint", stationary=self.single_control, straight=False)

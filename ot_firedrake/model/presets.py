@@ -2,17 +2,17 @@
 
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
-from ot_firedrake.driver.settings import SOLVER_OPTIONS
 from ot_firedrake.errors import InputError
+from ot_firedrake.model.flow_defaults import sharp_advection
 from ot_firedrake.model.level import Array
+from ot_firedrake.model.morph_defaults import sharp_continuity
 from ot_firedrake.model.parameters import Boundary, Kernel, Model, Parameters, Regulariser, Scheme, Space, Tracking
-from ot_firedrake.model.preparation import filtered
 from ot_firedrake.model.rbf_defaults import sharp_rbf
 
 Preset = Literal["sharp", "paper"]
@@ -48,38 +48,39 @@ class ProblemOptions(TypedDict, total=False):
 
 def contrast(frames: Array, mask: Array) -> float:
     """The standard deviation of the brightness, which the default weights scale with; 1 for a blank sequence."""
-    variances = [np.average((frame - np.average(frame, weights=mask)) ** 2, weights=mask) for frame in frames]
-    spread = math.sqrt(np.mean(variances))
-    return spread if spread > 1e-9 * abs(frames).max() else 1.0
+    total, variance = mask.sum(), 0.0
+    for frame in frames:
+        deviation = frame - np.vdot(frame, mask) / total
+        variance += np.vdot(np.square(deviation, out=deviation), mask) / total
+    spread = math.sqrt(variance / len(frames))
+    return spread if spread > 1e-9 * max(frames.max(), -frames.min()) else 1.0
 
 
-def sharp(chosen: Parameters, frames: Array, mask: Array) -> dict[str, Any]:
-    """The defaults of ``morph`` and ``flow``, given the model, discretisation and regulariser."""
-    count, spread, smooth = len(frames), contrast(frames, mask), chosen.regulariser == "h1"
-    defaults: dict[str, Any] = {"scheme": "midpoint", "boundary": "open", "tracking": "frames"}
+def sharp(options: Mapping[str, Any], frames: Array, mask: Array, spacing: tuple[float, ...]) -> dict[str, Any]:
+    """The defaults of ``morph`` and ``flow``, given the options that are set."""
+    count, spread = len(frames), contrast(frames, mask)
+    on_grid = options.get("discretisation", "grid") == "grid"
+    defaults: dict[str, Any] = {"regulariser": "h1", "boundary": "open", "tracking": "frames"}
+    defaults["scheme"] = "characteristics" if on_grid else "midpoint"
+    chosen = Parameters(**defaults | dict(options))
     defaults["delta"] = (count - 1) / chosen.gamma if count > 2 else 0.0
     if chosen.model == "continuity":
         defaults["mass_correction"] = True
     else:
-        defaults["stationary"] = count == 2
-    if chosen.discretisation == "rbf":
+        defaults["stationary"] = count == 2 and not chosen.straight
+    if not on_grid:
         return defaults | sharp_rbf(chosen, spread)
-    defaults |= {"steps": None, "beta": (0.03 if smooth else 1.0) * spread**2}
-    if chosen.model == "continuity" or not smooth:
-        return defaults
-    # A robust misfit pulls in proportion to the image's slope, so beta follows it. Otherwise fine texture, as in
-    # particle images, would tear the flow apart.
-    ends = filtered(frames[[0, -1]], Parameters(smoothing=1.0, detail=3.0))
-    slope = max(np.average(np.hypot(*np.gradient(ends, axis=(1, 2))).mean(axis=0), weights=mask), 0.05 * spread)
-    robust = {"misfit_threshold": 0.02 * spread, "gradient_threshold": 0.02}
-    return defaults | robust | {"beta": float(0.6 * spread * slope), "smoothing": 1.0, "detail": 3.0}
+    defaults["steps"] = None
+    if chosen.model == "continuity":
+        return defaults | sharp_continuity(chosen, frames, mask, spread, spacing)
+    return defaults | sharp_advection(chosen, options, frames, mask, spread, spacing)
 
 
-def given(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that are set, after every check that needs no image."""
+def given(options: Mapping[str, Any], others: Iterable[str] = ()) -> dict[str, Any]:
+    """The options that are set, after every check that needs no image. ``others`` are suggested for a misspelt one."""
     known = [field.name for field in fields(Parameters)]
     if unknown := sorted(set(options) - set(known)):
-        close = difflib.get_close_matches(unknown[0], [*known, *SOLVER_OPTIONS, "size", "mask", "preset"], n=1)
+        close = difflib.get_close_matches(unknown[0], [*known, *others], n=1)
         raise TypeError(f"unknown option {unknown[0]!r}" + "".join(f"; did you mean {name!r}?" for name in close))
     options = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
     options = {name: value for name, value in options.items() if value is not None}
@@ -87,13 +88,29 @@ def given(options: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
-def resolve(preset: Preset, options: Mapping[str, Any], frames: Array, mask: Array) -> Parameters:
-    """The parameters for some frames: the options, over the preset."""
+def resolve(
+    preset: Preset, options: Mapping[str, Any], frames: Array, mask: Array, spacing: tuple[float, ...]
+) -> Parameters:
+    """The parameters for some frames: the options that `given` returns, over the preset."""
     if preset not in get_args(Preset):
         raise InputError(f"preset must be one of {', '.join(get_args(Preset))}, not {preset!r}")
-    options = given(options)
-    defaults: dict[str, Any] = {"steps": len(frames) - 1} if len(frames) > 2 else {}
-    if preset == "sharp":
-        defaults["regulariser"] = "h1"
-        defaults = sharp(Parameters(**defaults | options), frames, mask) | defaults
-    return Parameters(**defaults | options)
+    defaults = sharp(options, frames, mask, spacing) if preset == "sharp" else {}
+    if len(frames) > 2:
+        defaults["steps"] = len(frames) - 1
+    if options.get("source"):
+        defaults["mass_correction"] = False
+    parameters = Parameters(**defaults | dict(options))
+    check_terms(parameters)
+    return parameters
+
+
+def check_terms(parameters: Parameters) -> None:
+    """Refuse choices that do not go together."""
+    if parameters.scheme == "characteristics" and parameters.discretisation == "rbf":
+        raise InputError("scheme characteristics needs discretisation grid")
+    if parameters.source and parameters.mass_correction:
+        raise InputError("a source accounts for the change of mass, so it cannot go with mass_correction")
+    if parameters.straight and not (parameters.composed and parameters.regulariser != "kinetic"):
+        raise InputError(
+            "straight paths need the advection model along characteristics, without diffusion, source or kinetic cost"
+        )

@@ -85,7 +85,9 @@ class Optimiser(ABC):
         before, as a quasi-Newton update needs. A direction that is not ``scaled`` is first tried at `courant_step`.
         """
         objective, level = self.objective, self.objective.level
-        size, limit = self.largest(direction), self.courant_step * level.h / level.tau
+        size = self.largest(direction)
+        # Composed paths sample the image once, so all of their steps count as one.
+        limit = self.courant_step * level.h / (1 if level.parameters.composed else level.tau)
         length = 1.0 if size <= limit else min(1.0, max(limit, scaled * self.largest(self.velocity)) / size)
         trial, gradient = self._spare or (np.empty_like(self.velocity), np.empty_like(self.velocity))
         overshot = False

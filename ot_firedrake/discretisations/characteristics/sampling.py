@@ -51,13 +51,16 @@ def kernels(dimension: int, channels: int, order: int, single: bool) -> ctypes.C
     parts = [f"#define {name} {value}" for name, value in macros.items()]
     parts += [f"#define REAL {'float' if single else 'double'}", declaration(Box)]
     parts.append((files(__package__) / "sampling.c").read_text())
-    linear = {
+    linear: dict[str, list] = {
         "pack": [None, *[c_void_p] * 3],
         "unpack": [None, *[c_void_p] * 3],
         "follow": [None, *[c_void_p] * 4, c_double, c_double, c_void_p],
         "follow_adjoint": [None, *[c_void_p] * 4, c_double, c_double, *[c_void_p] * 3],
     }
-    cubic = {"sample": [None, *[c_void_p] * 6], "sample_adjoint": [None, *[c_void_p] * 3, c_double, c_void_p]}
+    cubic: dict[str, list] = {
+        "sample": [None, *[c_void_p] * 6],
+        "sample_adjoint": [None, *[c_void_p] * 3, c_double, c_void_p],
+    }
     return compiled("\n".join(parts), linear if order == 1 else cubic)
 
 

@@ -48,7 +48,7 @@ def kernels(dimension: int, compressible: bool, single: bool) -> ctypes.CDLL:
     macros = {"DIM": dimension, "COMPRESSIBLE": int(compressible), "REAL": "float" if single else "double"}
     parts = [f"#define {name} {value}" for name, value in macros.items()] + [declaration(Grid)]
     parts += [(files(__package__) / name).read_text() for name in ("grid.h", "multigrid.c", "operator.c")]
-    signatures = {
+    signatures: dict[str, list] = {
         "field_count": [c_int],
         "prepare": [None, c_void_p, c_int],
         "precondition": [None, c_void_p, c_int, c_void_p, c_double],

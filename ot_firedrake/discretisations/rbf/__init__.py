@@ -37,8 +37,10 @@ def discretise(level: Level, centres: Array | None = None) -> "Collocation":
     return Collocation(level, basis, superpixels.nearest_centre(cloud) if labels is None else labels)
 
 
-def pixel_fields(discretisation: Any, velocity: Array, first: Array) -> dict[str, Any]:
-    """The fields of a `Result` at pixel resolution, from a `Collocation`, its velocity (controls, 2n) and an image."""
-    from ot_firedrake.discretisations.rbf import pixels
+def pixel_fields(discretisation: Any, control: Array) -> tuple[Array, dict[str, Any]]:
+    """A `Collocation`'s velocity at the pixels, in pixels, and the further arrays that it gives a result."""
+    from ot_firedrake.discretisations.rbf.pixels import upsample
 
-    return pixels.fields(discretisation, velocity, first)
+    basis = discretisation.basis
+    velocity = upsample(basis, discretisation.gather_velocity(control) / discretisation.level.h)
+    return velocity, {"superpixels": discretisation.labels, "centres": basis.cloud.centres.copy()}

@@ -10,8 +10,8 @@ from skimage.segmentation import slic
 
 from ot_firedrake.discretisations.rbf.cloud import Cloud
 from ot_firedrake.errors import InputError
+from ot_firedrake.model.filters import to_level
 from ot_firedrake.model.level import Array
-from ot_firedrake.model.preparation import to_level
 
 Labels = NDArray[np.int32]
 

@@ -1,0 +1,45 @@
+"""The shift of a whole image, by phase correlation. It finds fine texture that a coarse level has blurred away."""
+
+import functools
+
+import numpy as np
+
+from ot_firedrake.model.level import Array, Level
+
+TAPER = 0.1
+"""The share of each side over which an image fades out, so that its edges do not match each other."""
+
+WHITENING = 1e-3
+"""Frequencies that are weaker than this share of the mean are not raised to full strength, as they are mostly noise."""
+
+
+def frame_shifts(level: Level) -> Array:
+    """The shift (F - 1, dimension) from each frame to the next, in image lengths."""
+    fades = []
+    for count in level.shape:
+        from_edge = np.minimum(np.arange(count) + 0.5, count - 0.5 - np.arange(count)) / count
+        fades.append(
+            np.ones(count) if level.geometry.periodic else np.sin(np.pi / 2 * np.minimum(from_edge / TAPER, 1)) ** 2
+        )
+    window = functools.reduce(np.multiply.outer, fades) * level.mask
+    spectra = (np.fft.rfftn(window * (frame - np.average(frame, weights=window))) for frame in level.frames)
+    shifts, earlier = [], next(spectra)
+    for later in spectra:
+        product = later * earlier.conj()
+        strength = abs(product)
+        product /= strength + WHITENING * strength.mean() + 1e-300
+        shifts.append(_peak(np.fft.irfftn(product, level.shape, range(len(level.shape)))))
+        earlier = later
+    return np.array(shifts)[:, ::-1] * level.geometry.widths
+
+
+def _peak(correlation: Array) -> list[float]:
+    """Where the peak is along each array axis: between pixels by a parabola, and as near to zero as it wraps."""
+    top, place = np.unravel_index(correlation.argmax(), correlation.shape), []
+    for axis, count in enumerate(correlation.shape):
+        line = np.moveaxis(correlation, axis, -1)[top[:axis] + top[axis + 1 :]]
+        before, middle, after = line.take(top[axis] + np.arange(-1, 2), mode="wrap")
+        bend = 2 * middle - before - after
+        offset = (after - before) / (2 * bend) if bend > 0 else 0.0
+        place.append((top[axis] + offset + count / 2) % count - count / 2)
+    return place

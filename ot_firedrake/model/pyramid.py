@@ -1,0 +1,43 @@
+"""A problem's prepared frames at each resolution."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ot_firedrake.model.filters import to_level
+from ot_firedrake.model.level import Array, Level
+from ot_firedrake.model.preparation import filtered
+
+
+class Pyramid:
+    """The levels of given shapes, from coarse to fine, below a finest one whose frames are not yet filtered."""
+
+    def __init__(self, finest: Level, shapes: Sequence[tuple[int, ...]], dtype: DTypeLike = np.float64) -> None:
+        self._dtype, self._periodic = dtype, finest.geometry.periodic
+        self._levels: dict[tuple[int, ...], Level] = {}
+        level = finest
+        for shape in reversed(shapes):
+            level = self._levels[shape] = replace(
+                finest,
+                geometry=finest.geometry.resampled(shape),
+                frames=self._resampled(level.frames, shape),
+                mask=self._resampled(level.mask, shape),
+                valid=None if level.valid is None else self._resampled(level.valid, shape),
+                chroma=None if level.chroma is None else self._resampled(level.chroma, shape),
+            )
+
+    def _resampled(self, fields: Array, shape: tuple[int, ...]) -> Array:
+        return to_level(fields.astype(self._dtype, copy=False), shape, self._periodic)
+
+    def raw(self, shape: tuple[int, ...]) -> Level:
+        """A level before ``smoothing`` and ``detail``."""
+        return self._levels[shape]
+
+    def level(self, shape: tuple[int, ...], steps: int) -> Level:
+        """The discrete problem at one of the shapes."""
+        raw = self._levels[shape]
+        widths = raw.geometry, raw.parameters.smoothing, raw.parameters.detail
+        chroma = None if raw.chroma is None else filtered(raw.chroma, *widths)
+        return replace(raw, frames=filtered(raw.frames, *widths), chroma=chroma, steps=steps)
