@@ -58,7 +58,8 @@ def bulk_of(frame: Array, known: Array | None) -> Bulk:
     left, centre, right = triples
     medians = np.maximum(np.minimum(left, centre), np.minimum(np.maximum(left, centre), right))
     inner = np.sort(medians[(medians > least) & (medians < most)])
-    if len(inner) < max(16, 0.05 * len(medians)):  # the edges of a drawing's shapes, at most
+    ink = min(np.count_nonzero(medians == least), np.count_nonzero(medians == most))
+    if len(inner) < max(16, 0.05 * len(medians), ink):  # the edges of a drawing's shapes, at most
         return Bulk(least, most, least, most, populated=False, structured=False)
     low, lower, upper, high = (float(inner[int(share * len(inner))]) for share in (0.01, 0.25, 0.75, 0.99))
     width = high - low

@@ -15,6 +15,7 @@ from ot_firedrake.model.geometry import Array
 
 _BLOCKS = 4000  # in a thumbnail: enough for statistics, and few enough to cost nothing
 _NEGLIGIBLE = 0.02  # of the contrast. A smaller change of brightness is lost in a camera's noise
+_ROUNDING = 1e-4  # of the contrast. A correction that explains less has explained nothing
 _LEAST_OVERLAP = 0.3  # of the frame. On less, a chance likeness can win
 CLIPPED = 0.005
 """If this share of the pixels have exactly the extreme value, the sensor or the file has cut them off."""
@@ -50,9 +51,9 @@ class View:
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest of each block and those around it, between which a small motion keeps it."""
-        low = high = self.thumbnail
-        for axis, length in enumerate(low.shape):
-            around = np.clip(np.arange(length) + np.arange(-1, 2)[:, None], 0, length - 1)
+        low = high = np.pad(self.thumbnail, 1, "reflect", reflect_type="odd")  # a slope goes on beyond the edge
+        for axis, length in enumerate(self.thumbnail.shape):
+            around = np.arange(length) + np.arange(3)[:, None]
             low, high = low.take(around, axis).min(axis), high.take(around, axis).max(axis)
         return low, high
 
@@ -154,7 +155,8 @@ def correction(reference: View, view: View, here: Window, there: Window) -> Corr
     candidates = [Correction(gain, ours.mean() - gain * theirs.mean()), *_by_ranks(our_pixels, their_pixels)]
     best = min(candidates, key=unexplained)
     is_visible = abs(best(theirs) - theirs).mean() > _NEGLIGIBLE * ours.std() or abs(best.gain - 1) > _NEGLIGIBLE
-    return best if is_visible and unexplained(best) < unexplained(Correction()) / 2 else Correction()
+    is_needed = unexplained(best) + _ROUNDING * ours.std() < unexplained(Correction()) / 2
+    return best if is_visible and is_needed else Correction()
 
 
 def _quantiles(ascending: Array, ranks: Array) -> Array:

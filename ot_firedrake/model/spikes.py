@@ -15,6 +15,7 @@ from ot_firedrake.model.geometry import Array
 from ot_firedrake.model.missing import neighbours
 
 _BATCH = 2**15  # pixels at a time, which stay in the cache
+_MANY = 10  # defects of one value, which is then no coincidence
 _HARMLESS = 5e-4  # of the pixels. So few specks within the picture's range are as likely texture, and move no flow
 
 
@@ -31,7 +32,17 @@ class _Spikes(NamedTuple):
 def lone_defects(frames: Array, bulks: Sequence[Bulk], height: float) -> list[Array]:
     """For each frame, the flat indices of the lone pixels that are defects and stand ``height`` widths out."""
     spikes = [_spikes(frame, bulk, height) for frame, bulk in zip(frames, bulks, strict=True)]
-    return [_defects(frames, bulks, spikes, index) for index in range(len(frames))]
+    found = (_defects(frames, bulks, spikes, index) for index in range(len(frames)))
+    return [_with_their_like(*each) for each in zip(found, frames, bulks, strict=True)]
+
+
+def _with_their_like(defects: Array, frame: Array, bulk: Bulk) -> Array:
+    """Add all pixels at an extreme value that many defects share. In a crowd or on texture, not each stands out."""
+    for extreme in bulk.least, bulk.most:
+        count = np.count_nonzero(frame.ravel()[defects] == extreme)
+        if count >= _MANY and count > np.count_nonzero(frame == extreme) / 4:
+            defects = np.union1d(defects, np.flatnonzero(frame == extreme))
+    return defects
 
 
 def _defects(frames: Array, bulks: Sequence[Bulk], spikes: list[_Spikes], index: int) -> Array:
@@ -50,8 +61,10 @@ def _defects(frames: Array, bulks: Sequence[Bulk], spikes: list[_Spikes], index:
         free = free.where(NO_PIXELS)
         if len(stuck.indices) < 3 * len(own.indices) ** 2 / frame.size:  # some points land where others were
             return NO_PIXELS
-    elif len(free.indices) < _HARMLESS * frame.size:
-        free = free.where(abs(free.heights) > 1)
+    else:  # specks of all heights within the picture's range are particles, which come and go
+        is_extreme = np.isin(frame.ravel()[free.indices], (bulk.least, bulk.most))
+        is_impulse = is_extreme & (np.count_nonzero(is_extreme) >= _HARMLESS * frame.size)
+        free = free.where(is_impulse | (abs(free.heights) > 1))
     if len(stuck.indices) and all(stands_still(frame, frames[other], bulk) for other in others):
         stuck = stuck.where(abs(stuck.heights) > 1)  # the others say what the scene says
     return np.concatenate([stuck.indices, free.indices])
