@@ -134,7 +134,13 @@ def test_centres_are_read_from_a_table(tmp_path, text):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [(None, "cannot read"), ("", "no rows"), ("5,2,3\n4,9,6", "width 3"), ("5,2\n3\n7,1", "line 2"), ("5,nan", "NaN")],
+    [
+        (None, "cannot read"),
+        ("", "no points"),
+        ("5,2,3\n4,9,6", "3 columns"),
+        ("5,2\n3\n7,1", "line 2"),
+        ("5,nan", "NaN"),
+    ],
 )
 def test_bad_tables_of_centres_are_refused(tmp_path, text, message):
     if text is not None:
