@@ -48,7 +48,7 @@ def pose(
 ) -> Posed:
     """Steady the brightness, choose the parameters that were left open, and correct the mass."""
     grey, colour, valid, notes = frames.grey, frames.colour, frames.valid, list(frames.notes)
-    warnings = frames.warnings
+    warnings: tuple[str, ...] = ()
     if preset == "sharp":
         # A user's equation or a source may be there to explain a change of brightness.
         keeps_brightness = options.get("model") == "advection" and not (step_form or options.get("source"))
@@ -56,7 +56,7 @@ def pose(
         grey, colour, valid = steady.grey, steady.colour, steady.valid
         frames = replace(frames, grey=steady.cleaned, colour=steady.cleaned_colour)
         notes += steady.notes
-        warnings += steady.warnings
+        warnings = steady.warnings
     parameters = presets.resolve(preset, options, grey, mask, spacing)
     if len(grey) > 2 and not parameters.delta:
         notes.append("delta is 0, so the frames between the first and the last are not tracked")
