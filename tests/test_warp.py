@@ -150,6 +150,8 @@ def test_a_file_keeps_its_palette(tmp_path, capsys, suffix):
         ("  1   2\n3.5\t4\n", "3 2\n5.5 4\n"),
         ('name,Y,X\n"tip, left",2,1\n007,4,NaN\n', 'name,Y,X\n"tip, left",2,3\n007,nan,nan\n'),
         ("Day 1\n\n;row;col\n0;2,5;1,5\nend\n", "Day 1\n\n;row;col\n0;2,5;3,5\nend\n"),
+        ("# y x\n2 1\n", "# y x\n2 3\n"),
+        ("#,x,y\n#A,1,2\nTotal,1,2\n", "#,x,y\n#A,3,2\nTotal,1,2\n"),
         ("# marks\nid,POSITION_X,POSITION_Y\n1,1,2\n", "# marks\nid,POSITION_X,POSITION_Y\n1,3,2\n"),
     ],
 )
@@ -170,6 +172,7 @@ def test_a_table_keeps_all_but_its_coordinates(tmp_path, given, moved):
         ("x,y\n", "no points"),
         ("1,2,3\n", "3 columns of numbers"),
         ("x,y\n1,2\n3,\n5,6\n", "nothing for y on line 3"),
+        ("#DIV/0!,2\n3,4\n", "'#DIV/0!' for x on line 1"),
         ("1,two\n3,4\n", "'two' for y on line 1"),
         ("x,y\n1,5,2,5\n", "4 cells on line 2"),
         ("axis-0,axis-1\n1,2\n", "'axis-0'"),

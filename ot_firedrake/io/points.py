@@ -14,6 +14,7 @@ from ot_firedrake.io.formats import describe
 from ot_firedrake.io.tables import NUMBER, SPELLINGS, Row, decimal_mark, decode, find_delimiter, to_numbers
 
 _AXIS_WORDS = {"x": "x", "y": "y", "z": "z", "col": "x", "column": "x", "row": "y"}
+_SUMMARIES = {"total", "sum", "mean", "average"}
 _LENGTH_UNITS = {"mm", "cm", "nm", "um", "\N{GREEK SMALL LETTER MU}m", "micron", "microns"}
 
 
@@ -64,10 +65,12 @@ def read_points(path: Path, dimension: int) -> PointTable:
     except (csv.Error, UnicodeError) as error:
         raise InputError(f"{name} is not a table; {advice}") from error
     filled = [place for place, row in enumerate(rows) if _is_filled(row)]
-    named = ((place, columns) for place in filled if (columns := _named_columns(rows[place], letters, name)))
     numeric = [place for place in filled if len(_numeric_columns(rows[place])) >= dimension]
-    # A header stands above the first point.
-    header, columns = next(named, (-1, [])) if not numeric or numeric[0] != filled[0] else (-1, [])
+    header, columns = -1, []
+    for place, row in enumerate(rows[: numeric[0] if numeric else None]):
+        names = row.cells[1:] if delimiter is None and row.cells[:1] == ["#"] else row.cells  # as NumPy writes them
+        if named := _named_columns(names, letters, name):
+            header, columns = place, named
     if not columns and numeric:
         header, columns = numeric[0] - 1, _numeric_columns(rows[numeric[0]])
         _require_only_points(rows, [place for place in filled if place <= header], columns, letters, name)
@@ -75,9 +78,13 @@ def read_points(path: Path, dimension: int) -> PointTable:
     def coordinates(row: Row) -> Row:
         return Row(row.line, [_plain(row.cells[column]) if column < len(row.cells) else "" for column in columns])
 
+    def is_footnote(row: Row) -> bool:
+        is_summary = any(_plain(cell).lower() in _SUMMARIES for cell in row.cells)
+        return is_summary or not any(map(NUMBER.fullmatch, coordinates(row).cells))
+
     places = [place for place in filled if place > header and not _repeats(rows, place, header)]
-    while places and not any(map(NUMBER.fullmatch, coordinates(rows[places[-1]]).cells)):
-        places.pop()  # a footnote
+    while places and is_footnote(rows[places[-1]]):
+        places.pop()
     if not places:
         raise InputError(f"{name} holds no points; {advice}")
     cells = [coordinates(rows[place]) for place in places]
@@ -103,8 +110,11 @@ def _plain(cell: str) -> str:
 
 
 def _is_filled(row: Row) -> bool:
-    """Whether a row is neither empty nor a comment. A lone hash heads a column of numbers."""
-    return any(map(_plain, row.cells)) and not re.match(r"#(?!\d)\s*\S|sep=", row.cells[0])
+    """Whether a row is neither empty nor a comment. A label such as #3, or a spreadsheet's #N/A, is no comment."""
+    if not any(map(_plain, row.cells)):
+        return False
+    first = row.cells[0]
+    return not (re.match(r"#(\s|$)|sep=", first) or (first.startswith("#") and not _numeric_columns(row)))
 
 
 def _numeric_columns(row: Row) -> list[int]:
@@ -115,21 +125,21 @@ def _words(cell: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[XYZ]\b)", " ", cell).casefold())
 
 
-def _named_columns(row: Row, letters: str, name: str) -> list[int]:
+def _named_columns(cells: list[str], letters: str, name: str) -> list[int]:
     """The columns of the coordinates, if a row names them all: ``x``, ``X (px)``, ``POSITION_X`` or ``column``."""
     columns = []
     for letter in letters:
-        exact = [column for column, cell in enumerate(row.cells) if _plain(cell).lower() == letter]
-        among = [column for column, cell in enumerate(row.cells) if letter in map(_AXIS_WORDS.get, _words(cell))]
+        exact = [column for column, cell in enumerate(cells) if _plain(cell).lower() == letter]
+        among = [column for column, cell in enumerate(cells) if letter in map(_AXIS_WORDS.get, _words(cell))]
         columns.append(exact or among)
     if not all(columns) or len({found[0] for found in columns}) < len(letters):
         return []
     for letter, found in zip(letters, columns, strict=True):
         if len(found) > 1:
-            names = " and ".join(repr(row.cells[column]) for column in found[:2])
+            names = " and ".join(repr(cells[column]) for column in found[:2])
             raise InputError(f"{name} has both {names}; name only the column to move {letter}")
-        if _LENGTH_UNITS & set(_words(row.cells[found[0]])):
-            raise InputError(f"{name} has the column {row.cells[found[0]]!r}, but points are in pixels; convert them")
+        if _LENGTH_UNITS & set(_words(cells[found[0]])):
+            raise InputError(f"{name} has the column {cells[found[0]]!r}, but points are in pixels; convert them")
     return [found[0] for found in columns]
 
 
