@@ -1,0 +1,64 @@
+"""The compiled kernels of this package, and the structures that they take."""
+
+import ctypes
+import functools
+from ctypes import c_double, c_int, c_ssize_t, c_void_p
+from pathlib import Path
+
+from ot_firedrake.system.compilation import compiled
+
+
+class Pass(ctypes.Structure):
+    """See ``transform.c``."""
+
+    _fields_ = (
+        *((name, c_ssize_t) for name in ("rows", "inputs", "outputs")),
+        *((name, c_double) for name in ("offset", "input_step", "output_step")),
+        *((name, c_void_p) for name in ("values", "result", "first", "last")),
+    )
+
+
+class Tree(ctypes.Structure):
+    """``Plan`` in ``plan.c``."""
+
+    _fields_ = (
+        ("axes", c_int),
+        ("passes", c_void_p),
+        ("mass", c_void_p),
+        ("least_share", c_double),
+        ("least_mass", c_double),
+        ("chances", c_void_p),
+        ("longest", c_ssize_t),
+    )
+
+
+class Film(ctypes.Structure):
+    """See ``plan.c``."""
+
+    _fields_ = (
+        ("count", c_int),
+        *((name, c_void_p) for name in ("times", "strides", "from_corner", "to_corner", "images")),
+    )
+
+
+class Grid(ctypes.Structure):
+    """See ``laplacian.c``."""
+
+    _fields_ = (
+        ("shape", c_ssize_t * 3),
+        ("links", c_void_p * 3),
+        *((name, c_void_p) for name in ("inverse_diagonal", "load", "solution")),
+    )
+
+
+@functools.cache
+def kernels() -> ctypes.CDLL:
+    sources = [Path(__file__).with_name(name) for name in ("transform.c", "plan.c", "laplacian.c")]
+    signatures = {
+        "soften": (None, c_void_p, c_void_p, c_void_p),
+        "mean_moves": (c_double, c_void_p, c_void_p),
+        "interpolate": (None, c_void_p, c_void_p),
+        "cycle": (None, c_void_p, c_int, c_int),
+        "coarsen": (None, c_void_p, c_int),
+    }
+    return compiled("\n".join(source.read_text(encoding="utf-8") for source in sources), signatures)
