@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ot_firedrake.api import flow, morph
     from ot_firedrake.driver.problem import TransportProblem
     from ot_firedrake.driver.solver import TransportSolver
+    from ot_firedrake.driver.wasserstein import wasserstein
     from ot_firedrake.result import Result, load
     from ot_firedrake.spacetime.preconditioners.base import Preconditioner
     from ot_firedrake.spacetime.preconditioners.direct import Direct
@@ -42,11 +43,13 @@ __all__ = [
     "load",
     "morph",
     "reference",
+    "wasserstein",
 ]
 
 _PLAIN = {
     "morph": "api",
     "flow": "api",
+    "wasserstein": "driver.wasserstein",
     "load": "result",
     "Result": "result",
     "TransportProblem": "driver.problem",

@@ -54,11 +54,12 @@ def test_the_transform_is_the_sum_over_all_pixels(shape, spacing):
 
 
 @pytest.mark.parametrize(("shape", "spacing"), [((30, 41), (1.0, 1.0)), ((14, 20, 23), (0.5, 1.0, 2.0))])
-def test_a_shift_is_exact(shape, spacing):
+@pytest.mark.parametrize("noise", [0, 1e-6])  # without any, the solver sees that it has nothing to do
+def test_a_shift_is_exact(shape, spacing, noise):
     shift = np.array([9, -4, 3][: len(shape)])
     first = np.zeros(shape)
     first[(slice(5, 11),) * len(shape)] = np.random.default_rng(0).random((6,) * len(shape))
-    solution = solve(first, 3 * np.roll(first, shift[::-1], range(len(shape))), spacing)
+    solution = solve(first, 3 * np.roll(first ** (1 + noise), shift[::-1], range(len(shape))), spacing)
     assert solution.converged
     assert solution.distance == pytest.approx(np.linalg.norm(shift * spacing), rel=1e-4)
     assert abs(solution.displacement - shift).max() < 0.02

@@ -98,19 +98,16 @@ def solve(
     spacing = np.array(geometry.spacing[::-1], float)
     start = Density.of(first, spacing)
     end = Density.of(last, spacing)
-    softness = _softness(start, end)
     report = callback or (lambda entry: None)
-    shift = end.centre - start.centre
+    if start.mass.shape == end.mass.shape and np.allclose(start.mass, end.mass, rtol=1e-9, atol=0):
+        return _shifted(start, end, first.shape, report)
 
+    softness = _softness(start, end)
+    shift = end.centre - start.centre
     # Softness makes even a density's transport to itself cost something, and move inward. That is taken off.
     start_rest = _Rest.of(start, softness, tol)
-    if start.mass.shape == end.mass.shape and np.allclose(start.mass, end.mass, rtol=1e-9, atol=0):
-        end_rest = start_rest
-        potential = start_rest.potential
-    else:
-        end_rest = _Rest.of(end, softness, tol)
-        potential = _first_guess(start, end, 1, max_iterations, report)
-    ascent = Ascent(start, end, softness, potential)
+    end_rest = _Rest.of(end, softness, tol)
+    ascent = Ascent(start, end, softness, _first_guess(start, end, 1, max_iterations, report))
     offset = shift @ shift - (start_rest.value + end_rest.value) / 2
 
     for iteration in range(max_iterations + 1):
@@ -138,11 +135,21 @@ def solve(
     return Solution(displacement, distance, float(gap), ascent.misplaced, status, reason, plan)
 
 
+def _shifted(first: Density, last: Density, shape: tuple[int, ...], report: Callback) -> Solution:
+    """The exact answer for densities that differ by whole pixels, or not at all. No pixel then has to split."""
+    move = (last.corner - first.corner).astype(float)
+    distance = float(np.linalg.norm(move * first.spacing))
+    report({"level": 0, "shape": list(shape), "iteration": 0, "misplaced": 0.0, "distance": distance, "gap": 0.0})
+    hard = 1e-3 * first.spacing.min() ** 2  # a neighbour's chance is then exp(-1000)
+    plan = Plan(Transform(last, first, hard), np.zeros_like(last.mass))
+    reason = "the last image is the first, moved by whole pixels" if move.any() else "the images are the same density"
+    return Solution(np.tile(move[::-1], (*shape, 1)), distance, 0.0, 0.0, "converged", reason, plan)
+
+
 @dataclass(frozen=True, eq=False)
 class _Rest:
-    """A density's soft transport to itself: the dual's potential and value, and the plan's `Plan.moves`."""
+    """A density's soft transport to itself: the dual's value, and the plan's `Plan.moves`."""
 
-    potential: Array
     value: float
     moves: Array
     cost: float
@@ -158,7 +165,7 @@ class _Rest:
             if error <= math.sqrt(tol) / 10:  # well below what the solve may misplace
                 break
         value = 2 * softness * float(np.vdot(potential, density.mass))
-        return cls(potential, value, *Plan(transform, potential).moves())
+        return cls(value, *Plan(transform, potential).moves())
 
 
 def _softness(first: Density, last: Density) -> float:
