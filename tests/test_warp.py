@@ -98,6 +98,8 @@ def test_thousands_of_labels_are_told_from_pictures():
         for dtype in np.uint16, np.int16, np.float32:
             assert looks_like_labels(labels.astype(dtype), 2)
     assert looks_like_labels(cells((40, 40, 40), 2000).astype(np.uint16), 3)
+    assert looks_like_labels(RANDOM.integers(0, 256, (3001, 3), np.uint8)[cells((256, 256), 3000)], 2)
+    assert not any(looks_like_labels(load()[:256, :256], 2) for load in (data.astronaut, data.rocket, data.colorwheel))
 
     camera, blob = data.camera(), np.exp(-(np.hypot(rows - 128, columns - 128) ** 2) / 4000)
     pictures = [camera, data.moon(), data.text(), data.cell(), 257 * camera.astype(np.uint16), columns, 255 * blob]

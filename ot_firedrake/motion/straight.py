@@ -179,8 +179,8 @@ class Lines:
             length = np.minimum(length[kept], _LONGEST_CORRECTION / size[kept])
             trial = back - length[:, None] * residual
             remaining = self._residual(points, trial, time)
-            squared = _dot(residual, residual)
-            better = _dot(remaining, remaining) < squared
+            squared = squared_length(residual)
+            better = squared_length(remaining) < squared
             # The share of the residual that this step removed says how long the step should have been.
             removed = 1 - _dot(remaining, residual) / squared
             length /= np.maximum(removed, np.where(better, 0.25, 2).astype(length.dtype))
@@ -235,7 +235,11 @@ def _gaps(holes: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(array[best < no_end] for array in (pixels, before, after, fraction, gap))
 
 
-# NumPy reduces slowly over a short last axis, so these three go one component at a time.
+# NumPy reduces slowly over a short last axis, so these go one component at a time.
+
+
+def squared_length(vectors: np.ndarray) -> np.ndarray:
+    return _dot(vectors, vectors)
 
 
 def _largest(vectors: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ _FEW_LABELS = 64  # so few whole values are labels however they are arranged
 _FLAT_SHARE = 0.35  # of neighbours are equal in regions of 2 x 2 pixels or more, and far fewer in a noisy picture
 _WIDE_SHARE = 0.9  # of neighbours are equal only in regions some ten pixels wide, which no photograph is made of
 _NEAR_SHADES = 2  # places apart among the sorted values
+_NEAR_COLOURS = 32  # of 255; most steps in a picture are smaller, and most between colours chosen to differ are larger
 _SHADED_SHARE = 0.7  # of edges join near shades in a smooth picture, but at most half in a grid numbered by rows
 _REGIONS_PER_LABEL = 8  # a structure may come in pieces, but a shade comes in dozens
 
@@ -91,26 +92,28 @@ def looks_like_labels(image: np.ndarray, dimension: int) -> bool:
     values = np.concatenate([pixels[..., 0, :].reshape(-1, pixels.shape[-1]), pixels[..., 1:, :][changes]])
     if all(len(np.unique(part, axis=0)) <= _FEW_LABELS for part in (values[:: len(values) // 4096 + 1], values)):
         return True
+    if pixels.dtype == np.uint8 and pixels.shape[-1] in (3, 4):  # a colour for each label
+        jumps = np.abs(pixels[..., 1:, :][changes].astype(np.int16) - pixels[..., :-1, :][changes]).max(axis=-1)
+        is_shaded = np.median(jumps) <= _NEAR_COLOURS if jumps.size else True
+        return not is_shaded and _has_many_labels(pixels @ 256 ** np.arange(pixels.shape[-1]))
     return pixels.shape[-1] == 1 and _has_many_labels(pixels[..., 0])
 
 
 def _has_many_labels(image: np.ndarray) -> bool:
     values, counts = np.unique(image, return_counts=True)
     foreground = image != values[counts.argmax()]
-    pairs = flat = edges = 0
-    shades = []
+    pairs = flat = 0
+    sides = []
     for axis in range(image.ndim):
         along, inside = np.moveaxis(image, axis, 0), np.moveaxis(foreground, axis, 0)
-        before, after = along[:-1], along[1:]
-        differ = before != after
+        differ = along[:-1] != along[1:]
         pairs += int(inside[1:].sum())
         flat += int((inside[1:] & ~differ).sum())
-        jumps = np.abs(np.searchsorted(values, before[differ]) - np.searchsorted(values, after[differ]))
-        edges += len(jumps)
-        shades.append(np.count_nonzero(jumps <= _NEAR_SHADES))
+        sides.append((along[:-1][differ], along[1:][differ]))
     if flat < _FLAT_SHARE * pairs:  # the noise or the detail of a picture
         return False
-    if sum(shades) > _SHADED_SHARE * edges:  # the contours of a smooth picture
+    before, after = (np.searchsorted(values, np.concatenate(side)) for side in zip(*sides, strict=True))
+    if np.mean(np.abs(before - after) <= _NEAR_SHADES) > _SHADED_SHARE:  # the contours of a smooth picture
         return False
     from skimage.measure import label
 

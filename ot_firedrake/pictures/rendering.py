@@ -5,20 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from ot_firedrake.io.picture import brightness
-from ot_firedrake.motion.sampling import Sampler, coverage
-from ot_firedrake.motion.straight import Lines
-from ot_firedrake.pictures.between import Between
+from ot_firedrake.motion.sampling import Sampler
+from ot_firedrake.pictures.between import frames_between
 from ot_firedrake.pictures.scene import Scene
-
-_UNSEEN = 1e-3  # the weight of an image that a point has left; where it has left both, they still blend
 
 
 def render(scene: Scene) -> Iterator[np.ndarray]:
     """Yield the N + 1 frames. Those of optical flow draw on both images, and all others show the states."""
     if not _is_optical_flow(scene):
         return render_states(scene)
-    frames = _along_lines(scene, scene.motion) if isinstance(scene.motion, Lines) else _along_paths(scene)
-    return (scene.toned(frame) for frame in frames)
+    first, last = scene.ends
+    return frames_between(scene.motion, scene.toned(first), scene.toned(last, target=True))
 
 
 def render_states(scene: Scene) -> Iterator[np.ndarray]:
@@ -30,11 +27,10 @@ def render_states(scene: Scene) -> Iterator[np.ndarray]:
         yield from (scene.toned(state) for state in scene.states)
         return
     first, last = (image - brightness(image)[..., None] for image in scene.colour)
-    chromas = _carried(scene, first, reverse=False, order=1)
-    arriving = [] if _is_optical_flow(scene) else list(_carried(scene, last, reverse=True, order=1))
-    for step, (state, (chroma, _)) in enumerate(zip(scene.states, chromas, strict=True)):
+    arriving = [] if _is_optical_flow(scene) else list(_carried(scene, last, reverse=True))
+    for step, (state, chroma) in enumerate(zip(scene.states, _carried(scene, first, reverse=False), strict=True)):
         if arriving:
-            chroma = chroma + step / scene.steps * (arriving.pop()[0] - chroma)
+            chroma = chroma + step / scene.steps * (arriving.pop() - chroma)
         yield scene.toned(chroma + state[..., None]).astype(np.float32, copy=False)
 
 
@@ -44,30 +40,9 @@ def _is_optical_flow(scene: Scene) -> bool:
     return scene.parameters.get("model") == "advection" and len(scene.shape) == 2 and not changing
 
 
-def _carried(scene: Scene, image: np.ndarray, reverse: bool, order: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield an image at each time, starting at its own, with how much of each pixel it covers."""
-    sampler = Sampler(image, scene.shape, scene.periodic, order)
-    everywhere = np.ones(scene.shape, np.float32)
-    yield sampler.image, everywhere
+def _carried(scene: Scene, image: np.ndarray, reverse: bool) -> Iterator[np.ndarray]:
+    """Yield an image at each time, starting at its own."""
+    sampler = Sampler(image, scene.shape, scene.periodic, order=1)
+    yield sampler.image
     for origin in scene.motion.origins(reverse):
-        yield sampler(origin), everywhere if scene.periodic else coverage(origin)
-
-
-def _along_lines(scene: Scene, lines: Lines) -> Iterator[np.ndarray]:
-    first, last = scene.ends
-    yield first
-    between = Between(lines, first, last)
-    for step in range(1, scene.steps):
-        yield between(step / scene.steps)
-    yield last
-
-
-def _along_paths(scene: Scene) -> Iterator[np.ndarray]:
-    first, last = scene.ends
-    arriving = list(_carried(scene, last, reverse=True, order=3))
-    for step, (early, seen_early) in enumerate(_carried(scene, first, reverse=False, order=3)):
-        late, seen_late = arriving.pop()
-        time = step / scene.steps
-        weight = time * (seen_late + _UNSEEN)
-        share = weight / (weight + (1 - time) * (seen_early + _UNSEEN))
-        yield early + (share if scene.colour is None else share[..., None]) * (late - early)
+        yield sampler(origin)

@@ -10,7 +10,7 @@ import numpy as np
 from ot_firedrake.io.resampling import resample, resampled_shape
 from ot_firedrake.motion.sampling import resize_vectors
 from ot_firedrake.motion.warping import Motion, follow
-from ot_firedrake.pictures.tones import black_and_white
+from ot_firedrake.pictures.tones import Limits, black_and_white
 
 
 @dataclass(frozen=True)
@@ -95,13 +95,13 @@ class Scene:
         return follow(self.velocity, self.steps, self.parameters, *self.ends)
 
     @functools.cached_property
-    def limits(self) -> tuple[float, float]:
-        """The values that are shown as black and as white. Data that fills little of [0, 1] is stretched."""
-        return black_and_white(self.ends, len(self.shape))
+    def limits(self) -> tuple[Limits, Limits]:
+        """The values that are shown as black and as white: in the states, and in the target."""
+        return black_and_white(*self.ends, len(self.shape), any_gain=self.parameters.get("model") == "advection")
 
-    def toned(self, image: np.ndarray) -> np.ndarray:
-        """Return an image with black at 0 and white at 1."""
-        black, white = self.limits
+    def toned(self, image: np.ndarray, *, target: bool = False) -> np.ndarray:
+        """Return a state, or the target, with black at 0 and white at 1."""
+        black, white = self.limits[target]
         return ((image - black) / (white - black)).clip(0, 1)
 
     @functools.cached_property

@@ -80,10 +80,10 @@ def _state_panels(scene: Scene) -> list[Callable[[Axes, Scene], None]]:
     if len(scene.shape) == 2:
         small = scene.shrunk(PANEL_PIXELS)
         pictures = [[frame] for step, frame in enumerate(render_states(small)) if step in shown]
-        pictures.append([small.toned(small.ends[1])])
+        pictures.append([small.toned(small.ends[1], target=True)])
     else:
-        volumes = [*(scene.states[step] for step in shown), scene.target]
-        pictures = [[scene.toned(section.cut(volume)) for section in scene.sections] for volume in volumes]
+        pictures = [[scene.toned(section.cut(scene.states[step])) for section in scene.sections] for step in shown]
+        pictures.append([scene.toned(section.cut(scene.target), target=True) for section in scene.sections])
     titles = [*(f"t = {step / scene.steps:.2g}" for step in shown), "Target"]
     return [functools.partial(_draw_state, planes, title) for planes, title in zip(pictures, titles, strict=True)]
 
@@ -169,7 +169,7 @@ def _draw_misfit(axes: Axes, scene: Scene) -> None:
     after, before = captions.number(misfit.get("final")), captions.number(misfit.get("initial"))
     panel = Panel(axes, scene, f"Last state - target\nRMS {after}, from {before}")
     # The scale is that of the initial misfit, so that a good match looks blank. A hot pixel does not set it.
-    black, white = scene.limits
+    black, white = scene.limits[1]
     limit = float(np.clip(np.nan_to_num(np.abs(initial).max()), 1e-3 * (white - black), white - black))
     _draw_signed(panel, panel.cut(remaining), "RdBu_r", limit)
 
