@@ -182,13 +182,11 @@ class FrameSeries:
             return frame
         if not known.any():
             raise InputError(f"{name} holds no data where the first frame and the mask lie")
-        grey = np.ascontiguousarray(frame.grey)
-        colour = None if frame.colour is None else np.ascontiguousarray(frame.colour)
-        fill([grey] if colour is None else [grey, colour], known, wanted)
+        fill([frame.grey, *([] if frame.colour is None else np.moveaxis(frame.colour, -1, 0))], known)
         present = None
         if frame.present is not None:
             present = frame.present & known if wanted is None else (frame.present & known) | ~wanted
-        return replace(frame, grey=grey, colour=colour, present=None if present is None or present.all() else present)
+        return replace(frame, present=None if present is None or present.all() else present)
 
     def _read(self, indices: Sequence[int], scale: float | None) -> Frames:
         notes = list(self.notes)

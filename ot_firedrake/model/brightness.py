@@ -148,7 +148,7 @@ class _Frames:
             if len(indices) and known.any():
                 removed += len(indices)
                 self.valid[index].flat[indices] = False
-                fill([self.grey[index], *([] if self.colour is None else [self.colour[index]])], known, self._counted)
+                fill(self._channels(index), known)
                 self._bulks[index] = self._measure(index)
         return removed
 

@@ -12,6 +12,7 @@ VISIBLE = 0.2
 GROSS = 3.0
 """A value this many widths beyond the bulk outweighs the picture, even on a hundredth of the pixels."""
 NO_PIXELS = np.empty(0, np.intp)
+_RANKS = 0.01, 0.05, 0.25, 0.75, 0.95, 0.99
 _SAMPLES = 8000  # enough to place the first and the last percentile
 
 
@@ -61,7 +62,9 @@ def bulk_of(frame: Array, known: Array | None) -> Bulk:
     ink = min(np.count_nonzero(medians == least), np.count_nonzero(medians == most))
     if len(inner) < max(16, 0.05 * len(medians), ink):  # the edges of a drawing's shapes, at most
         return Bulk(least, most, least, most, populated=False, structured=False)
-    low, lower, upper, high = (float(inner[int(share * len(inner))]) for share in (0.01, 0.25, 0.75, 0.99))
+    low, dark, lower, upper, bright, high = (float(inner[int(share * len(inner))]) for share in _RANKS)
+    if np.count_nonzero(centre == most) > 1:  # light spills around a saturated spot, and may reach the percentile
+        high = min(high, bright + GROSS * (bright - dark))
     width = high - low
     # A photograph's middle half takes a tenth of its range or more, and the tails of a Gaussian next to nothing.
     populated = upper - lower > 0.005 * width

@@ -139,6 +139,8 @@ def correction(reference: View, view: View, here: Window, there: Window) -> Corr
     our_low, our_high = (bound[here][trusted] for bound in reference.bounds)
     their_low, their_high = (bound[there][trusted] for bound in view.bounds)
 
+    contrast = ours.std()
+
     def unexplained(change: Correction) -> float:
         """How far each frame lies outside the other's bounds, below the level at which either saturates."""
         ceiling = min(_ceiling(our_pixels), change.gain * _ceiling(their_pixels) + change.offset)
@@ -148,14 +150,15 @@ def correction(reference: View, view: View, here: Window, there: Window) -> Corr
             (ours, change(their_low), change(their_high)),
         ):
             values = np.minimum(values, ceiling)
-            total += abs(values - values.clip(np.minimum(low, ceiling), high)).mean()
+            outside = abs(values - values.clip(np.minimum(low, ceiling), high))
+            total += (outside / (outside + contrast)).mean()  # bounded, so that a glare cannot outvote the picture
         return total
 
-    gain = ours.std() / theirs.std()
+    gain = contrast / theirs.std()
     candidates = [Correction(gain, ours.mean() - gain * theirs.mean()), *_by_ranks(our_pixels, their_pixels)]
     best = min(candidates, key=unexplained)
-    is_visible = abs(best(theirs) - theirs).mean() > _NEGLIGIBLE * ours.std() or abs(best.gain - 1) > _NEGLIGIBLE
-    is_needed = unexplained(best) + _ROUNDING * ours.std() < unexplained(Correction()) / 2
+    is_visible = abs(best(theirs) - theirs).mean() > _NEGLIGIBLE * contrast or abs(best.gain - 1) > _NEGLIGIBLE
+    is_needed = unexplained(best) + _ROUNDING < unexplained(Correction()) / 2
     return best if is_visible and is_needed else Correction()
 
 

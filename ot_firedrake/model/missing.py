@@ -4,6 +4,9 @@ import numpy as np
 
 from ot_firedrake.model.geometry import Array
 
+_FEW = 0.02  # of the pixels. Among more holes than this, some are sure to touch
+_SWEEPS = 3  # on each level, which hide the blocks of the one before
+
 
 def neighbours(indices: Array, shape: tuple[int, ...], offsets: Array) -> Array:
     """The flat indices (n, k) at ``offsets`` (k, d) from n flat indices, mirrored at the edges of ``shape``."""
@@ -14,43 +17,72 @@ def neighbours(indices: Array, shape: tuple[int, ...], offsets: Array) -> Array:
     return flat
 
 
-def fill(images: list[Array], known: Array, wanted: Array | None = None) -> None:
-    """Give the pixels that are not ``known`` the values of their neighbours, in place.
+def fill(planes: list[Array], known: Array) -> None:
+    """Give the pixels that are not ``known`` values that continue their surroundings smoothly, in place.
 
-    A pixel next to known ones takes their mean, which shifts nothing to one side, and a pixel deeper in a hole takes
-    the nearest known value.
+    Filters and coarse levels spread these values, so they must draw no edge that would stand still as the scene moves.
 
     Parameters
     ----------
-    images
-        Contiguous arrays of the shape of ``known``, or with channels after it.
+    planes
+        The channels of one image, each of the shape of ``known``.
     known
         True where a pixel has data, which at least one must.
-    wanted
-        True where a pixel will be used. The others only need the nearest value.
     """
     holes = ~known
-    if not holes.any():
+    count = np.count_nonzero(holes)
+    if not count:
         return
-    rows = [image.reshape(known.size, -1) for image in images]
-    steps = np.eye(known.ndim, dtype=int)
-    offsets = np.concatenate([steps, -steps])
-    candidates = np.flatnonzero(holes if wanted is None else holes & wanted)
-    batch = 2**16  # keeps the neighbours' indices small beside a volume
-    for start in range(0, len(candidates), batch):
-        indices = candidates[start : start + batch]
-        around = neighbours(indices, known.shape, offsets)
-        counted = known.ravel()[around]
-        reached = counted.any(axis=1)
-        indices, around, counted = indices[reached], around[reached], counted[reached]
-        for values in rows:
-            total = np.where(counted[..., None], values[around], 0).sum(axis=1)
-            values[indices] = total / counted.sum(axis=1, keepdims=True)
-        holes.flat[indices] = False
-    if holes.any():
-        from scipy import ndimage
+    if count < _FEW * known.size and _fill_lone(planes, known, np.flatnonzero(holes)):
+        return
+    for plane in planes:
+        np.copyto(plane, _continued(plane, known), where=holes)
 
-        nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-        sources = tuple(axis[holes] for axis in nearest)
-        for image in images:
-            image[holes] = image[sources]
+
+def _fill_lone(planes: list[Array], known: Array, indices: Array) -> bool:
+    """Give each hole the mean of its known neighbours, unless there is one that is not mostly surrounded by them."""
+    steps = np.eye(known.ndim, dtype=int)
+    around = neighbours(indices, known.shape, np.concatenate([steps, -steps]))
+    counted = known.flat[around]
+    counts = counted.sum(axis=1)
+    if counts.min() < known.ndim:
+        return False
+    for plane in planes:
+        plane.flat[indices] = np.where(counted, plane.flat[around], 0).sum(axis=1) / counts
+    return True
+
+
+def _continued(image: Array, known: Array) -> Array:
+    """An image whose holes nearly solve Laplace's equation: filled at half the resolution, and then smoothed."""
+    if known.all():
+        return image
+    values = np.where(known, image, 0)
+    counts = _halved(known.view(np.uint8))
+    guess = _continued(_halved(values) / np.maximum(counts, 1), counts > 0)
+    for axis in range(image.ndim):
+        guess = guess.take(np.arange(image.shape[axis]) // 2, axis)
+    for _ in range(_SWEEPS):
+        np.copyto(guess, values, where=known)
+        _smooth(guess)
+    np.copyto(guess, values, where=known)
+    return guess
+
+
+def _halved(field: Array) -> Array:
+    """The sums over blocks of two pixels a side, or of one at an odd end."""
+    for axis in range(field.ndim):
+        along = np.moveaxis(field, axis, 0)
+        sums = along[::2].copy(order="K")
+        sums[: len(along) // 2] += along[1::2]
+        field = np.moveaxis(sums, 0, axis)
+    return field
+
+
+def _smooth(field: Array) -> None:
+    """Replace each pixel by the mean of the block of three a side around it."""
+    for axis in range(field.ndim):
+        along = np.moveaxis(field, axis, 0)
+        flux = along[1:] - along[:-1]
+        flux /= 3
+        along[:-1] += flux
+        along[1:] -= flux

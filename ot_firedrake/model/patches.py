@@ -6,6 +6,7 @@ import numpy as np
 
 from ot_firedrake.model.bulk import GROSS, NO_PIXELS, VISIBLE, Bulk, adjacent, stands_still
 from ot_firedrake.model.geometry import Array
+from ot_firedrake.model.missing import neighbours
 
 
 def defective_patches(frames: Array, bulks: Sequence[Bulk], index: int, conserve: bool) -> tuple[Array, Array]:
@@ -82,7 +83,16 @@ def _patches(frames: Array, bulks: Sequence[Bulk], index: int, sign: int, conser
         alone &= small & sharp
     is_defect = (stuck | alone) & ((tops > GROSS) if conserve else (tops > 1) | (sizes > 2))
     is_glaring = sharp & (tops > GROSS) & ~is_defect & bulk.structured
-    return indices[is_defect[labels]], indices[is_glaring[labels]]
+    glow = _around(indices[(is_defect & ~sharp & ~small)[labels]], frame.shape)
+    return np.union1d(indices[is_defect[labels]], glow), indices[is_glaring[labels]]
+
+
+def _around(indices: Array, shape: tuple[int, ...]) -> Array:
+    """The pixels within two steps of some, over which a soft spot's glow fades into the picture."""
+    steps = np.eye(len(shape), dtype=int)
+    for _ in range(2):
+        indices = np.union1d(indices, neighbours(indices, shape, np.concatenate([steps, -steps])))
+    return indices
 
 
 def _rim(region: Array, indices: Array) -> tuple[Array, Array]:
