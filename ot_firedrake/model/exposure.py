@@ -59,7 +59,9 @@ class View:
 
     def sample(self, window: Window) -> Array:
         """Known pixels from a window of blocks, in ascending order."""
-        pixels = tuple(slice(part.start * side, part.stop * side) for part, side in zip(window, self.block, strict=True))
+        pixels = tuple(
+            slice(part.start * side, part.stop * side) for part, side in zip(window, self.block, strict=True)
+        )
         grid = sparse_grid(self.image[pixels].shape)
         values = self.image[pixels][grid]
         return np.sort(values if self.known is None else values[self.known[pixels][grid]], axis=None).astype(float)
@@ -111,7 +113,9 @@ def overlap(reference: View, view: View) -> tuple[Window, Window, float]:
     best = np.unravel_index(np.argmax(np.where(allowed, merit, -np.inf)), padded)
     steps = [int(shift.ravel()[place]) for shift, place in zip(shifts, best, strict=True)]
     here, there = (
-        tuple(slice(max(0, sign * step), length + min(0, sign * step)) for step, length in zip(steps, shape, strict=True))
+        tuple(
+            slice(max(0, sign * step), length + min(0, sign * step)) for step, length in zip(steps, shape, strict=True)
+        )
         for sign in (-1, 1)
     )
     return here, there, float(correlation[best])

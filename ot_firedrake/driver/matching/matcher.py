@@ -8,11 +8,15 @@ from ot_firedrake.discretisations.characteristics.advection import Advection
 from ot_firedrake.driver.matching.refinement import refined
 from ot_firedrake.driver.matching.shifts import frame_shifts
 from ot_firedrake.driver.matching.visibility import with_visibility
+from ot_firedrake.model.filters import blurred
 from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.pyramid import Pyramid
 
 CORRELATED_PIXELS = 40_000
 """The largest level on which whole frames are correlated, which takes a few milliseconds there."""
+
+WHOLE_PATCH = 0.95
+"""The share of a patch that must have data in both frames. A lone missing pixel leaves that much."""
 
 
 class Matcher:
@@ -37,7 +41,12 @@ class Matcher:
             ends = slice(None, None, len(level.frames) - 1)
             raw = self.pyramid.raw(level.shape).channels[ends]
             flow, unhidden = refined(np.moveaxis(guess[0], -1, 0), objective.channels[ends], raw, comm)
-            guess = np.moveaxis(flow, 0, -1)[None]
+            better = np.moveaxis(flow, 0, -1)[None]
+            if level.valid is not None or level.mask.min() < 1:  # patches would match the values that fill the holes
+                seen = with_visibility(level, guess, comm).valid[-1] * level.mask
+                is_whole = blurred(seen, np.full(2, 2.0)) > WHOLE_PATCH
+                better, unhidden = np.where(is_whole[..., None], better, guess), np.where(is_whole, unhidden, 1)
+            guess = better
         objective.observe(with_visibility(level, guess, comm, unhidden))
         return guess
 
