@@ -117,6 +117,21 @@ def test_the_distance_grows_linearly_along_the_geodesic(shape):
         assert shares == pytest.approx([time, 1 - time], abs=0.01)
 
 
+@pytest.mark.parametrize("sides", [(50, 40), (12, 48), (48, 12), (60, 20)])
+def test_an_even_density_stays_even_as_it_is_stretched(sides):
+    first, last = np.zeros((2, 64, 64))
+    first[: sides[0], : sides[1]] = 1
+    last[-sides[1] :, -sides[0] :] = 1
+    times = np.array([0.1, 0.3, 0.5, 0.8])
+    for time, mass in zip(times, solve(first, last).geodesic(times), strict=True):
+        extent = (1 - time) * np.array(sides) + time * np.array(sides[::-1])
+        corner = time * (64 - np.array(sides[::-1]))
+        inner = mass[
+            tuple(slice(int(low) + 4, int(high) - 3) for low, high in zip(corner, corner + extent, strict=True))
+        ]
+        assert np.sqrt(np.mean((inner * extent.prod() - 1) ** 2)) < 0.03
+
+
 def test_a_point_spreads_over_a_whole_image():
     first, last = np.zeros((20, 31)), np.ones((20, 31))
     first[3, 5] = 1

@@ -37,7 +37,8 @@ class Film(ctypes.Structure):
 
     _fields_ = (
         ("count", c_int),
-        *((name, c_void_p) for name in ("times", "strides", "from_corner", "to_corner", "images")),
+        *((name, c_void_p) for name in ("times", "shape", "strides", "from_corner", "to_corner")),
+        *((name, c_void_p) for name in ("leaving", "arriving", "images")),
     )
 
 
@@ -57,6 +58,7 @@ def kernels() -> ctypes.CDLL:
     signatures = {
         "soften": (None, c_void_p, c_void_p, c_void_p),
         "mean_moves": (c_double, c_void_p, c_void_p),
+        "find_fans": (None, c_void_p, c_void_p, c_ssize_t, c_ssize_t),
         "interpolate": (None, c_void_p, c_void_p),
         "cycle": (None, c_void_p, c_int, c_int),
         "coarsen": (None, c_void_p, c_int),

@@ -37,15 +37,20 @@ class Plan:
     def interpolate(self, times: Array, shape: tuple[int, ...]) -> Array:
         """The unit mass at some times in [0, 1], on the whole image."""
         times = np.ascontiguousarray(times, float)
-        images = np.zeros((len(times), *(count + 1 for count in shape)))
+        images = np.zeros((len(times), *(count + 2 for count in shape)))[:, *[slice(1, -1)] * len(shape)]
         strides = np.array(images.strides) // images.itemsize
         tree = self._tree(pruning=1e-3)  # finer than a grey level
+        ends = self._sender, self._receiver
+        fans = [np.zeros((end.mass.size, len(shape), 3)) for end in ends]
+        arrays = times, np.array(shape), strides, *(end.corner for end in ends), *fans, images
+        film = Film(0, *(array.ctypes.data for array in arrays))
+        kernels().find_fans(ctypes.byref(tree), ctypes.byref(film), *map(len, fans))
         for start in range(0, len(times), TIMES_AT_ONCE):
-            some = times[start : start + TIMES_AT_ONCE]
-            arrays = some, strides, self._sender.corner, self._receiver.corner, images[start]
-            film = Film(len(some), *(array.ctypes.data for array in arrays))
+            film.count = min(TIMES_AT_ONCE, len(times) - start)
+            film.times = times[start:].ctypes.data
+            film.images = images[start].ctypes.data
             kernels().interpolate(ctypes.byref(tree), ctypes.byref(film))
-        return images[(slice(None), *(slice(count) for count in shape))]
+        return images
 
     def _tree(self, pruning: float) -> Tree:
         """The plan without the branches that are below a share both of their sender and of an average receiver."""
