@@ -1,6 +1,7 @@
 """From a control to a result's arrays, at the solve's resolution or at the inputs'."""
 
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -46,3 +47,8 @@ def test_coarse_states_with_a_source_regain_their_detail(tmp_path):
     np.testing.assert_allclose(result.states.mean(axis=(1, 2)), exact.mean(axis=(1, 2)), rtol=1e-3)
     result.save(tmp_path, pictures=False)
     np.testing.assert_allclose(load(tmp_path).source, np.full((4, 48, 64), 0.4))
+
+
+def test_a_result_is_freed_as_soon_as_it_is_dropped():
+    dropped = weakref.ref(result_of(np.zeros((1, 12, 16, 2)), model="advection", straight=True))
+    assert dropped() is None

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 from ot_firedrake.errors import InputError
-from ot_firedrake.motion.kinematics import Paths, carry, jacobian_determinant, trace
-from ot_firedrake.motion.sampling import sample
+from ot_firedrake.motion import kernels
+from ot_firedrake.motion.kinematics import Paths, jacobian_determinant
+from ot_firedrake.motion.sampling import push, sample
+from ot_firedrake.motion.straight import Lines
 
 ROWS, COLUMNS = np.indices((41, 57), float)
 X, Y = COLUMNS - 28, ROWS - 20
@@ -18,9 +21,13 @@ def stationary(x, y, steps, shape=X.shape):
     return np.broadcast_to(field, (steps, *field.shape))
 
 
-def swirl(shape, steps):
-    y, x = 2 * np.pi * np.indices(shape) / np.reshape(shape, (2, 1, 1))
-    return np.stack([np.stack([3 * np.sin(y + k / steps) + np.cos(x), 2 * np.cos(x)], axis=-1) for k in range(steps)])
+def trace(velocity, periodic):
+    return Paths(velocity, periodic).displacement()
+
+
+def carry(image, velocity, periodic, order=3):
+    origins = Paths(velocity, periodic).origins()
+    return np.array([sample(image, origin, periodic, order=order) for origin in origins])
 
 
 @pytest.mark.parametrize("periodic", [False, True])
@@ -31,15 +38,14 @@ def test_a_whole_pixel_shift_is_exact(periodic, order):
     np.testing.assert_allclose(trace(velocity, periodic), velocity[0], atol=1e-12)
     frames = carry(image, velocity, periodic, order=order)
     padded = np.pad(image, ((0, 2), (4, 0), (0, 0)), mode="wrap" if periodic else "edge")
-    np.testing.assert_array_equal(frames[0], image)
-    np.testing.assert_allclose(frames[2], padded[2:, :-4], atol=1e-10)
+    np.testing.assert_allclose(frames[-1], padded[2:, :-4], atol=1e-10)
 
 
-def test_a_rotation_converges_at_second_order():
+def test_a_rotation_converges_at_third_order():
     exact = np.stack([np.cos(1) * X - np.sin(1) * Y - X, np.sin(1) * X + np.cos(1) * Y - Y], axis=-1)
-    errors = [np.abs(trace(stationary(-Y, X, steps), False) - exact)[INSIDE].max() for steps in (1, 8, 16)]
-    assert 1.9 < np.log2(errors[1] / errors[2]) < 2.1
-    assert errors[0] < 0.15  # one midpoint step, without sub-steps, would be two pixels out
+    errors = [np.abs(trace(stationary(-Y, X, steps), False) - exact)[INSIDE].max() for steps in (1, 16, 32)]
+    assert 2.9 < np.log2(errors[1] / errors[2]) < 3.1
+    assert errors[0] < 0.01  # one step, never halved, would be half a pixel out
 
 
 def test_steps_are_taken_in_order():
@@ -61,7 +67,9 @@ def test_many_steps_do_not_blur():
 def test_a_dilation_conserves_mass_and_has_the_known_determinant():
     velocity = stationary(0.2 * X, 0.1 * Y, 8)
     np.testing.assert_allclose(jacobian_determinant(trace(velocity, False), False)[INSIDE], np.exp(0.3), rtol=1e-4)
-    np.testing.assert_allclose(carry(BLOB, velocity, False, conserve=True).sum(axis=(1, 2)), BLOB.sum(), rtol=1e-4)
+    pushed = push(BLOB, trace(velocity, False), False)
+    assert pushed.sum() == pytest.approx(BLOB.sum(), rel=1e-6)
+    np.testing.assert_allclose(pushed, carry(BLOB, velocity, False)[-1] / np.exp(0.3), atol=0.02)
     assert carry(BLOB, velocity, False)[-1].sum() == pytest.approx(np.exp(0.3) * BLOB.sum(), rel=1e-3)
 
 
@@ -69,15 +77,39 @@ def test_a_mirror_folds():
     np.testing.assert_allclose(jacobian_determinant(stationary(-2 * X, 0, 1)[0], False), -1)
 
 
+def test_a_linear_flow_of_a_volume_is_its_matrix_exponential():
+    generator = np.array([[0.1, -0.3, 0.05], [0.3, 0.0, 0.2], [0.0, -0.2, 0.15]])
+    points = np.moveaxis(np.indices((21, 23, 25))[::-1], 0, -1) - [12.0, 11, 10]
+    paths, inside = Paths(np.broadcast_to(points @ generator.T, (8, *points.shape)), False), np.s_[6:-6, 6:-6, 6:-6]
+    for sign in 1, -1:
+        flow = paths.displacement(inverse=sign < 0)
+        np.testing.assert_allclose((points + flow)[inside], points[inside] @ expm(sign * generator).T, atol=1e-3)
+        np.testing.assert_allclose(jacobian_determinant(flow, False)[inside], np.exp(sign * 0.25), rtol=1e-4)
+
+
+def test_straight_paths_have_the_velocity_of_the_point_that_passes():
+    lines = Lines(stationary(0.4 * X, -0.3 * Y, 1)[0], 4, False)
+    for step, velocity in enumerate(lines.velocities()):
+        exact = np.stack([0.4 * X / (1 + 0.1 * step), -0.3 * Y / (1 - 0.075 * step)], axis=-1)
+        np.testing.assert_allclose(velocity[INSIDE], exact[INSIDE], atol=0.01)
+
+
 @pytest.mark.parametrize("periodic", [False, True])
-def test_a_stride_changes_little_on_a_smooth_velocity(periodic):
-    velocity = swirl((121, 163), 4)
-    image = 0.5 + velocity[0, ..., 0] / 10
-    # Extending by edge values puts a kink in the velocity, so it is smooth only away from open edges.
-    error = trace(velocity, periodic, stride=3) - trace(velocity, periodic)
-    assert np.abs(error if periodic else error[8:-8, 8:-8]).max() < 0.05
-    coarse, fine = (carry(image, velocity, periodic, conserve=True, stride=stride) for stride in (3, 1))
-    np.testing.assert_allclose(coarse[:, 8:-8, 8:-8], fine[:, 8:-8, 8:-8], atol=5e-3)
+@pytest.mark.parametrize("shape", [(9, 11), (5, 6, 7)])
+def test_a_machine_without_a_compiler_gets_the_same_values(monkeypatch, shape, periodic):
+    random = np.random.default_rng(3)
+    field, costs = random.random((*shape, 2)), random.random(shape)
+    points = random.uniform(-2, 12, (*shape, len(shape)))
+
+    def values():
+        read = [kernels.interpolate(field, points, periodic, order) for order in (1, 3)]
+        return [*read, kernels.land(points, costs, periodic)]
+
+    assert kernels._library(field.dtype, len(shape)) is not None
+    compiled = values()
+    monkeypatch.setattr(kernels, "_library", lambda *_: None)
+    for ours, theirs in zip(compiled, values(), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-12)
 
 
 def test_single_precision_survives_the_periodic_seam():

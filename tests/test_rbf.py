@@ -139,7 +139,7 @@ def test_the_morph_keeps_the_detail_that_the_centres_cannot_see():
     assert_close(result.states[0], first, 1e-6)
     assert result.report["misfit"]["final"] < 0.5 * result.report["misfit"]["initial"]
     assert np.diff(result.states[-1]).std() > 0.85 * np.diff(first).std()
-    assert_close(result.flow, kinematics.trace(result.velocity, False), 1e-9)
+    assert_close(result.flow, kinematics.Paths(result.velocity, False).displacement(), 1e-9)
     assert result.superpixels.max() + 1 == len(result.centres) == result.parameters["superpixels"]
 
 

@@ -15,7 +15,6 @@ from PIL import Image
 
 from ot_firedrake.errors import InputError
 from ot_firedrake.io import read_frames, read_image, store
-from ot_firedrake.motion.kinematics import carry
 from ot_firedrake.result import Result, load
 
 ARRAYS = ("states", "velocity", "flow", "target", "colour", "superpixels", "centres")
@@ -28,7 +27,7 @@ def example():
     frames = read_frames([first, np.roll(first, 2, axis=1)[..., ::-1]])
     velocity = np.broadcast_to([2.0, 0.0], (2, 6, 8, 2))
     return Result(
-        states=carry(frames.grey[0], velocity, True, order=0),
+        states=np.array([np.roll(frames.grey[0], step, axis=1) for step in range(3)]),
         velocity=velocity,
         flow=velocity[0],
         target=frames.grey[1],

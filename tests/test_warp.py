@@ -11,7 +11,7 @@ from ot_firedrake.cli import main
 from ot_firedrake.errors import InputError
 from ot_firedrake.io import read_frames, read_image, write_image
 from ot_firedrake.io.points import read_points
-from ot_firedrake.motion.kinematics import trace
+from ot_firedrake.motion.kinematics import Paths
 from ot_firedrake.motion.warping import looks_like_labels
 from ot_firedrake.result import Result
 
@@ -20,7 +20,9 @@ RANDOM = np.random.default_rng(0)
 
 def moving(field, **parameters):
     """The result whose stationary velocity, or whose straight displacement, is a field."""
-    flow = field if parameters.get("straight") else trace(np.broadcast_to(field, (4, *field.shape)), False)
+    flow = (
+        field if parameters.get("straight") else Paths(np.broadcast_to(field, (4, *field.shape)), False).displacement()
+    )
     states = np.zeros((5, *field.shape[:-1]))
     return Result(states=states, velocity=field[None], flow=flow, target=states[0], report={"parameters": parameters})
 

@@ -1,34 +1,24 @@
-"""Follow a velocity field: particle paths, carried images and the Jacobian determinant.
+"""Follow a velocity field: particle paths and the Jacobian determinant.
 
 A velocity has shape (N, *shape, d), in pixels per unit time. It is constant on each of N equal steps of [0, 1], and
 multilinear between pixel centres.
 """
 
-import functools
 from collections.abc import Iterator
-from math import ceil
 
 import numpy as np
 
 from ot_firedrake.errors import InputError
 from ot_firedrake.motion.kernels import interpolate
-from ot_firedrake.motion.sampling import (
-    ALL_ROWS,
-    Sampler,
-    blocks,
-    derivative,
-    precision,
-    resize,
-    resize_vectors,
-)
+from ot_firedrake.motion.sampling import ALL_ROWS, Sampler, blocks, derivative, precision, squared_length
 
-_STRAIN_PER_SUBSTEP = 0.25  # the midpoint rule then errs by about 1% of a sub-step
-_MOST_SUBSTEPS = 16  # more would only chase a discontinuity
+_STEP_ERROR = 0.005  # pixels, by the midpoint rule; the third-order step that is taken errs several times less
+_MOST_HALVINGS = 4  # more would only chase a discontinuity
 _JACOBIAN_PIXELS = 1_000_000  # the derivatives of a volume are taken this many pixels at a time
 
 
 class Paths:
-    """The paths dX/dt = v(X, t), by the midpoint rule with as many sub-steps as keep dt |grad v| under 1/4.
+    """The paths dX/dt = v(X, t), by Kutta's third-order rule. Each path halves those of its steps that are rough.
 
     Paths that cross a periodic seam are not wrapped.
     """
@@ -43,26 +33,19 @@ class Paths:
         self.stationary = len(stored_once(velocity)) == 1
         self.dtype = precision(self.shape)
 
-    def resized(self, shape: tuple[int, ...]) -> "Paths":
-        """Return the same motion on other counts of pixels."""
-        if tuple(shape) == self.shape:
-            return self
-        fields = np.stack([resize_vectors(field, shape, self.periodic) for field in stored_once(self.velocity)])
-        return Paths(over_steps(fields, self.steps), self.periodic)
-
     def displacement(self, inverse: bool = False, rows: slice = ALL_ROWS) -> np.ndarray:
         """Return how far each pixel moves from time 0 to time 1, or back from time 1 if ``inverse``."""
         rows_taken = range(self.shape[0])[rows]
         displacement = np.zeros((len(rows_taken), *self.velocity.shape[2:]), self.dtype)
-        for field, substeps in self._steps(reverse=inverse):
-            self._advance_pixels(displacement, field, substeps, inverse, rows_taken.start)
+        for field in self._steps(reverse=inverse):
+            self._advance_pixels(displacement, field, inverse, rows_taken.start)
         return displacement
 
     def move(self, points: np.ndarray, inverse: bool = False) -> np.ndarray:
         """Return where points (n, d) are at time 1, or were at time 0 if ``inverse``."""
         displacement = np.zeros_like(points)
-        for field, substeps in self._steps(reverse=inverse):
-            self._advance(points, displacement, field, substeps, inverse)
+        for field in self._steps(reverse=inverse):
+            displacement += self._step(points + displacement, field, (-1 if inverse else 1) / self.steps)
         return points + displacement
 
     def origins(self, reverse: bool = False) -> Iterator[np.ndarray]:
@@ -71,56 +54,43 @@ class Paths:
         With ``reverse``, yield that from each of 1 - 1/N, ..., 0 on to time 1. The next may overwrite an array.
         """
         displacement = np.zeros(self.velocity.shape[1:], self.dtype)
-        for field, substeps in self._steps(reverse):
+        for field in self._steps(reverse):
             if self.stationary:  # the steps commute, so the paths just go on and no map is interpolated
-                self._advance_pixels(displacement, field, substeps, not reverse)
+                self._advance_pixels(displacement, field, not reverse)
             else:
                 earlier = Sampler(displacement, self.shape, self.periodic, order=1)
                 displacement = np.zeros_like(displacement)
-                self._advance_pixels(displacement, field, substeps, not reverse)
+                self._advance_pixels(displacement, field, not reverse)
                 displacement += earlier(displacement)
             yield displacement
 
-    @functools.cached_property
-    def _substeps(self) -> list[int]:
-        counts = []
-        for field in stored_once(self.velocity):
-            strain = np.max([np.abs(np.diff(field, axis=axis)).max() for axis in range(len(self.shape))])
-            if self.periodic:
-                seams = (field.take(0, axis) - field.take(-1, axis) for axis in range(len(self.shape)))
-                strain = max(strain, *(np.abs(seam).max() for seam in seams))
-            counts.append(substeps_for(strain, self.steps))
-        return counts
+    def _steps(self, reverse: bool) -> Iterator[np.ndarray]:
+        """Yield each step's field."""
+        fields = stored_once(self.velocity)
+        for stored in fields[::-1] if reverse else fields:
+            if not np.isfinite(stored).all():
+                raise InputError("the velocity holds NaN or infinite values")
+            yield from [np.ascontiguousarray(stored, self.dtype)] * (self.steps // len(fields))
 
-    def _steps(self, reverse: bool) -> Iterator[tuple[np.ndarray, int]]:
-        """Yield each step's field, and its number of sub-steps."""
-        if self.stationary:
-            yield from [(np.ascontiguousarray(self.velocity[0], self.dtype), self._substeps[0])] * self.steps
-            return
-        for step in reversed(range(self.steps)) if reverse else range(self.steps):
-            yield np.ascontiguousarray(self.velocity[step], self.dtype), self._substeps[step]
-
-    def _advance_pixels(
-        self, displacement: np.ndarray, field: np.ndarray, substeps: int, backward: bool, first_row: int = 0
-    ) -> None:
+    def _advance_pixels(self, displacement: np.ndarray, field: np.ndarray, backward: bool, first_row: int = 0) -> None:
+        time = (-1 if backward else 1) / self.steps
         for rows, positions in blocks(displacement.shape[:-1], self.dtype, first_row):
-            self._advance(positions, displacement[rows], field, substeps, backward)
+            points = positions + displacement[rows]
+            displacement[rows] += self._step(points.reshape(-1, points.shape[-1]), field, time).reshape(points.shape)
 
-    def _advance(
-        self, starts: np.ndarray, displacement: np.ndarray, field: np.ndarray, substeps: int, backward: bool
-    ) -> None:
-        time = (-1 if backward else 1) / (self.steps * substeps)
-        for _ in range(substeps):
-            points = starts + displacement
-            points += time / 2 * interpolate(field, points, self.periodic)
-            displacement += time * interpolate(field, points, self.periodic)
-
-
-def substeps_for(strain: float, steps: int) -> int:
-    """How many sub-steps a step needs, given the largest change of its velocity between neighbouring points."""
-    if not np.isfinite(strain):
-        raise InputError("the velocity holds NaN or infinite values")
-    return min(_MOST_SUBSTEPS, max(1, ceil(strain / steps / _STRAIN_PER_SUBSTEP)))
+    def _step(self, points: np.ndarray, field: np.ndarray, time: float, halvings: int = 0) -> np.ndarray:
+        """Return how far points (n, d) move in a time."""
+        early = time * interpolate(field, points, self.periodic)
+        move = time * interpolate(field, points + early / 2, self.periodic)
+        late = time * interpolate(field, points + 2 * move - early, self.periodic)
+        correction = (early + late - 2 * move) / 6  # to the midpoint rule, whose error it therefore measures
+        move += correction
+        rough = np.flatnonzero(squared_length(correction) > _STEP_ERROR**2)
+        if rough.size and halvings < _MOST_HALVINGS:
+            starts = points.take(rough, axis=0)
+            half = self._step(starts, field, time / 2, halvings + 1)
+            move[rough] = half + self._step(starts + half, field, time / 2, halvings + 1)
+        return move
 
 
 def stored_once(fields: np.ndarray) -> np.ndarray:
@@ -131,47 +101,6 @@ def stored_once(fields: np.ndarray) -> np.ndarray:
 def over_steps(fields: np.ndarray, steps: int) -> np.ndarray:
     """Undo `stored_once`: a single field becomes a read-only view for every step."""
     return fields if len(fields) == steps else np.broadcast_to(fields, (steps, *fields.shape[1:]))
-
-
-def trace(velocity: np.ndarray, periodic: bool, *, stride: int = 1, backward: bool = False) -> np.ndarray:
-    """Return the displacement X(1) - X(0) of the path from each pixel, or that of the inverse map if ``backward``.
-
-    With a ``stride``, the paths start from a lattice that many times coarser; for velocities smooth on that scale.
-    """
-    paths = Paths(velocity, periodic)
-    return resize_vectors(_coarser(paths, stride).displacement(backward), paths.shape, periodic)
-
-
-def carry(
-    image: np.ndarray, velocity: np.ndarray, periodic: bool, *, conserve: bool = False, order: int = 3, stride: int = 1
-) -> np.ndarray:
-    """Return the image carried along the velocity, at each of the N + 1 times.
-
-    Frame k is image(psi_k), where psi_k maps time k/N back to time 0. Each frame samples the original image, so blur
-    does not accumulate, and frame 0 is the image itself.
-
-    Parameters
-    ----------
-    image : (*shape) or (*shape, C) array
-    velocity : (N, *shape, d) array
-    periodic : bool
-    conserve : bool
-        Multiply by det(grad psi_k), which solves the continuity equation instead of the advection equation.
-    order : int
-        As in `Sampler`.
-    stride : int
-        As in `trace`. The image is always sampled at full resolution.
-    """
-    paths = Paths(velocity, periodic)
-    sampler = Sampler(image, paths.shape, periodic, order)
-    frames = np.empty((paths.steps + 1, *sampler.image.shape), sampler.image.dtype)
-    frames[0] = sampler.image
-    for frame, origin in zip(frames[1:], _coarser(paths, stride).origins(), strict=True):
-        frame[:] = sampler(resize_vectors(origin, paths.shape, periodic))
-        if conserve:
-            channels = frame.reshape(*paths.shape, -1)
-            channels *= resize(jacobian_determinant(origin, periodic), paths.shape, periodic)[..., None]
-    return frames
 
 
 def jacobian_determinant(flow: np.ndarray, periodic: bool) -> np.ndarray:
@@ -197,7 +126,3 @@ def _determinant(flow: np.ndarray, periodic: bool) -> np.ndarray:
         return a * d - b * c
     (a, b, c), (d, e, f), (g, h, i) = matrix
     return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
-
-
-def _coarser(paths: Paths, stride: int) -> Paths:
-    return paths.resized(tuple(min(side, max(3, ceil(side / stride))) for side in paths.shape))

@@ -1,5 +1,6 @@
 """Read an image at displaced pixels, push a density along a displacement, and change a field's resolution."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -100,6 +101,11 @@ def coverage(displacement: np.ndarray) -> np.ndarray:
         position = indices + displacement[..., -1 - axis]
         covered *= np.minimum(position + 1, shape[axis] - position).clip(0, 1)
     return covered
+
+
+def squared_length(vectors: np.ndarray) -> np.ndarray:
+    """Return that of vectors (..., d), one component at a time: NumPy reduces slowly over a short last axis."""
+    return functools.reduce(np.add, np.moveaxis(np.square(vectors), -1, 0))
 
 
 def derivative(field: np.ndarray, axis: int, periodic: bool) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ot_firedrake.errors import InputError
 from ot_firedrake.motion.kernels import interpolate, land
-from ot_firedrake.motion.sampling import Sampler, derivative, pixel_positions, precision
+from ot_firedrake.motion.sampling import Sampler, derivative, pixel_positions, precision, squared_length
 
 _PIXEL_TOLERANCE = 0.02  # pixels; what is left after the last correction is smaller by the factor t |grad u|
 _POINT_TOLERANCE = 1e-6  # pixels; few points are cheap to place exactly
@@ -81,11 +81,11 @@ class Lines:
         """Return the Eulerian velocity: that of the point which is at each pixel at a time."""
         return self.origin(time) / -time if time else self.flow
 
-    def velocities(self, offset: float = 0.0) -> np.ndarray:
-        """Return the Eulerian velocities (N, *shape, d) at the times (k + offset) / N."""
+    def velocities(self) -> np.ndarray:
+        """Return the Eulerian velocities (N, *shape, d) at the times k / N."""
         fields = np.empty((self.steps, *self.flow.shape), self.dtype)
         for step, field in enumerate(fields):
-            field[:] = self.velocity((step + offset) / self.steps)
+            field[:] = self.velocity(step / self.steps)
         return fields
 
     def origin(self, time: float) -> np.ndarray:
@@ -190,16 +190,6 @@ class Lines:
         return refined
 
 
-def eulerian_velocities(
-    displacement: np.ndarray, steps: int, periodic: bool, density: np.ndarray | None = None, offset: float = 0.5
-) -> np.ndarray:
-    """Return the velocities (N, *shape, d) of straight motion at the times (k + offset) / N, in pixels.
-
-    In the middle of each step, which is the default, they are the best to follow for the whole of that step.
-    """
-    return Lines(displacement, steps, periodic, density=density).velocities(offset)
-
-
 def _gaps(holes: np.ndarray) -> tuple[np.ndarray, ...]:
     """Find the shortest run of holes through each hole, along any axis, preferring runs with a pixel at both ends.
 
@@ -236,10 +226,6 @@ def _gaps(holes: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 # NumPy reduces slowly over a short last axis, so these go one component at a time.
-
-
-def squared_length(vectors: np.ndarray) -> np.ndarray:
-    return _dot(vectors, vectors)
 
 
 def _largest(vectors: np.ndarray) -> np.ndarray:

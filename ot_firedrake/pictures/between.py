@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ot_firedrake.motion.sampling import Sampler, coverage
-from ot_firedrake.motion.straight import Lines, squared_length
+from ot_firedrake.motion.sampling import Sampler, coverage, squared_length
+from ot_firedrake.motion.straight import Lines
 from ot_firedrake.motion.warping import Motion
 
 _UNSEEN = 1e-3  # the weight of an image that a point has left; where it has left both, they still blend

@@ -45,9 +45,11 @@ def draw_summary(scene: Scene) -> Figure:
         lower.insert(1, _draw_superpixels)
     upper = _state_panels(scene)
     report = scene.report
-    lines = [(captions.status(report), "black" if report.get("converged") else _WARNING_COLOUR)]
-    lines += [(f"Warning: {text}", _WARNING_COLOUR) for text in captions.warnings(report)]
-    title = "\n".join(textwrap.fill(text, 170) for text, _ in lines)
+    warnings = captions.warnings(report)
+    lines = [captions.status(report), *(f"Warning: {text}" for text in warnings)]
+    title = "\n".join(textwrap.fill(line, 170) for line in lines)
+    # A warning that is also a note, such as the few folds of any real scene, casts no doubt on the whole.
+    in_doubt = not report.get("converged") or set(warnings) - set(report.get("notes", ()))
     settings = textwrap.fill(captions.settings(report), 170)
 
     _, width, height = arrangement(scene)
@@ -58,7 +60,8 @@ def draw_summary(scene: Scene) -> Figure:
     sheet_height = head + 2 * _TITLES + upper_height + lower_height + _KEYS
     figure = _Sheet(figsize=(_WIDTH, round(sheet_height, 2)), dpi=100)
     FigureCanvasAgg(figure)
-    figure.suptitle(title, y=1 - _MARGIN / sheet_height, color=lines[-1][1], fontsize=11, parse_math=False)
+    colour = _WARNING_COLOUR if in_doubt else "black"
+    figure.suptitle(title, y=1 - _MARGIN / sheet_height, color=colour, fontsize=11, parse_math=False)
     figure.text(0.5, 1 - head / sheet_height, settings, ha="center", va="bottom", fontsize=11, parse_math=False)
 
     def place(column: int, columns: int, bottom: float, height: float, indent: float = 0) -> Axes:

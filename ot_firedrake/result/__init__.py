@@ -18,7 +18,7 @@ from ot_firedrake.pictures import captions
 from ot_firedrake.pictures.rendering import render
 from ot_firedrake.pictures.scene import Scene
 from ot_firedrake.result import files, warp
-from ot_firedrake.result.deferred import Deferred, OnFirstUse
+from ot_firedrake.result.deferred import Derived, OnFirstUse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +102,7 @@ class Result:
             if given[name] is not None and (found := np.shape(given[name])) != wanted:
                 raise InputError(f"the result is inconsistent: {name} has shape {found} instead of {wanted}")
         if self.parameters.get("straight") and len(stored_once(self.velocity)) < self._steps:
-            self.velocity = Deferred(expected["velocity"], self._eulerian_velocities)
+            self.velocity = Derived(expected["velocity"], Result._eulerian_velocities)
 
     @property
     def converged(self) -> bool:

@@ -13,8 +13,15 @@ class Deferred(NamedTuple):
     compute: Callable[[], np.ndarray]
 
 
+class Derived(NamedTuple):
+    """An array that follows from its owner. A bound method would keep the owner alive until garbage is collected."""
+
+    shape: tuple[int, ...]
+    derive: Callable[[Any], np.ndarray]
+
+
 class OnFirstUse:
-    """A required field of a dataclass that may be given as `Deferred`, and always reads as an array."""
+    """A required field of a dataclass that may be given as `Deferred` or `Derived`, and always reads as an array."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -22,9 +29,12 @@ class OnFirstUse:
     def __get__(self, instance: Any, owner: type | None = None) -> np.ndarray:
         if instance is None:
             raise AttributeError(self.name)  # which tells the dataclass that there is no default
-        if isinstance(vars(instance)[self.name], Deferred):
-            vars(instance)[self.name] = vars(instance)[self.name].compute()
+        given = vars(instance)[self.name]
+        if isinstance(given, Deferred):
+            vars(instance)[self.name] = given.compute()
+        elif isinstance(given, Derived):
+            vars(instance)[self.name] = given.derive(instance)
         return vars(instance)[self.name]
 
-    def __set__(self, instance: Any, value: np.ndarray | Deferred) -> None:
+    def __set__(self, instance: Any, value: np.ndarray | Deferred | Derived) -> None:
         vars(instance)[self.name] = value
