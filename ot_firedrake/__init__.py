@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ot_firedrake.api import flow, morph
     from ot_firedrake.driver.problem import TransportProblem
     from ot_firedrake.driver.solver import TransportSolver
+    from ot_firedrake.driver.track import track
     from ot_firedrake.driver.wasserstein import wasserstein
     from ot_firedrake.result import Result, load
     from ot_firedrake.spacetime.preconditioners.base import Preconditioner
@@ -43,6 +44,7 @@ __all__ = [
     "load",
     "morph",
     "reference",
+    "track",
     "wasserstein",
 ]
 
@@ -50,6 +52,7 @@ _PLAIN = {
     "morph": "api",
     "flow": "api",
     "wasserstein": "driver.wasserstein",
+    "track": "driver.track",
     "load": "result",
     "Result": "result",
     "TransportProblem": "driver.problem",

@@ -7,7 +7,7 @@ from ot_firedrake.model.parameters import Parameters
 from ot_firedrake.system.limits import available
 
 
-def estimate(parameters: Parameters, frames: int, shape: tuple[int, int], steps: int, *, compiled: bool) -> float:
+def estimate(parameters: Parameters, frames: int, shape: tuple[int, ...], steps: int, *, compiled: bool) -> float:
     """Peak bytes over all ranks, from the arrays that each method holds."""
     pixels, controls = shape[0] * shape[1], 1 if parameters.stationary else steps
     images = 48 * frames * pixels
@@ -20,12 +20,12 @@ def estimate(parameters: Parameters, frames: int, shape: tuple[int, int], steps:
     return images + pixels * (6000 + 2500 * steps)  # the mesh and factors; each slab's blocks and Krylov vectors
 
 
-def replicated(frames: int, shape: tuple[int, int], steps: int) -> float:
+def replicated(frames: int, shape: tuple[int, ...], steps: int) -> float:
     """The bytes that each further rank adds, for its own copy of the frames and the result."""
     return shape[0] * shape[1] * (48 * frames + 32 * steps)
 
 
-def check_memory(needed: float, shape: tuple[int, int], steps: int, free: float | None = None) -> None:
+def check_memory(needed: float, shape: tuple[int, ...], steps: int, free: float | None = None) -> None:
     """Raise an error with the way out if an `estimate` is more than is free."""
     free = available() if free is None else free
     if needed > free:

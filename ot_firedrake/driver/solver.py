@@ -12,11 +12,11 @@ import petsctools
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ot_firedrake.discretisations.interface import Variable
-from ot_firedrake.driver import methods, outcome, resuming
-from ot_firedrake.driver.checkpoint import Checkpoint, digest
-from ot_firedrake.driver.evaluation import fingerprint, joined
+from ot_firedrake.driver import methods, outcome
+from ot_firedrake.driver.checkpoint import Checkpoint, digest, read_record
+from ot_firedrake.driver.evaluation import joined
 from ot_firedrake.driver.problem import TransportProblem
+from ot_firedrake.driver.resuming import adopt, form_fingerprints
 from ot_firedrake.driver.run import Callback, Progress, Run
 from ot_firedrake.driver.settings import PRECONDITIONERS, Assembly, Method, PreconditionerName, Settings
 from ot_firedrake.driver.stages import Stages
@@ -137,8 +137,9 @@ class TransportSolver:
         """
         if resume and checkpoint is None:
             raise InputError("resume needs the checkpoint to carry on from")
-        if resume and checkpoint is not None:
-            self._asked = resuming.adopt(checkpoint, self.problem, self._asked)
+        record = read_record(checkpoint, self.problem.comm) if resume and checkpoint is not None else None
+        if record is not None:
+            self._asked = adopt(record, self.problem, self._asked)
             self._plan()
         store = None if checkpoint is None else Checkpoint(checkpoint, self._inputs(), self.problem.comm)
         stored = store.read() if store and resume else None
@@ -194,8 +195,8 @@ class TransportSolver:
             "images": digest(problem.frames.grey),
             "mask": digest(problem.mask),
             "centres": digest(problem.centres),
-            "step_form": problem.step_form and fingerprint(problem.discretisation, Variable.MULTIPLIER),
-            "cost_form": problem.cost_form and fingerprint(problem.discretisation, Variable.VELOCITY, Variable.NEW),
+            "preset": problem.preset,
+            **form_fingerprints(problem),
             **asdict(self._posed.level.parameters),
             "method": settings.method,
             "undamped": settings.undamped,

@@ -4,6 +4,7 @@ import html
 import math
 import sys
 import time
+from collections import deque
 from typing import Any, Self
 
 
@@ -73,3 +74,28 @@ class ProgressDisplay:
             self._line.set_description_str(text)
         else:
             print(text, file=sys.stderr, flush=True)
+
+
+class Countdown:
+    """The time left for some tasks, from the pace of the latest."""
+
+    def __init__(self, tasks: int) -> None:
+        self._left = tasks
+        self._paces: deque[float] = deque(maxlen=50)
+
+    def finished(self, tasks: int, seconds: float) -> None:
+        """Count some tasks that have run side by side."""
+        self._left -= tasks
+        self._paces.append(seconds / tasks)
+
+    def left(self, spent: float = 0.0) -> str:
+        """Words to add to a line, given the seconds already spent on the current task; none before one has ended."""
+        if not self._paces or self._left <= 0:
+            return ""
+        # The first task compiles kernels and has no start, so it counts only until there is another.
+        paces = list(self._paces)[1:] or self._paces
+        seconds = max(1, round(self._left * sum(paces) / len(paces) - spent))
+        if seconds < 100:
+            return f", about {seconds} s left"
+        hours, minutes = divmod(round(seconds / 60), 60)
+        return f", about {f'{hours} h ' * bool(hours)}{minutes} min left"

@@ -8,7 +8,7 @@ import os
 import sys
 import time
 from types import TracebackType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -51,29 +51,42 @@ def launched_ranks() -> int:
 
 @functools.cache
 def _keys() -> tuple[int, int]:
-    """The attributes that hold a communicator's duplicate, and that mark a duplicate as one."""
+    """The attributes that hold the communicators derived from one, and that mark one as the package's own."""
     from mpi4py import MPI
 
-    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free()), MPI.Comm.Create_keyval()
+    def free(comm: MPI.Comm, key: int, derived: dict[int, MPI.Comm]) -> None:
+        for each in derived.values():
+            each.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=free), MPI.Comm.Create_keyval()
+
+
+def _derived(comm: "MPI.Comm", parts: int) -> "MPI.Comm":
+    """This rank's of some nearly equal parts. It is made once, kept on the communicator, and freed with that."""
+    derived_key, mark_key = _keys()
+    if comm.Get_attr(derived_key) is None:
+        comm.Set_attr(derived_key, {})
+    derived: Any = comm.Get_attr(derived_key)
+    if parts not in derived:
+        derived[parts] = comm.Dup() if parts == 1 else comm.Split(comm.rank * parts // comm.size)
+        derived[parts].Set_attr(mark_key, True)
+    return derived[parts]
 
 
 def private(comm: "MPI.Comm | None" = None) -> "MPI.Comm":
     """The package's own duplicate of a communicator, by default the world's, on which no message of a user's can lie.
 
-    The first call for a communicator is collective. The duplicate is kept on it, and is freed with it.
+    The first call for a communicator is collective.
     """
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD if comm is None else comm
-    duplicate_key, mark_key = _keys()
-    if comm.Get_attr(mark_key):
-        return comm
-    duplicate = comm.Get_attr(duplicate_key)
-    if duplicate is None:
-        duplicate = comm.Dup()
-        duplicate.Set_attr(mark_key, True)
-        comm.Set_attr(duplicate_key, duplicate)
-    return duplicate
+    return comm if comm.Get_attr(_keys()[1]) else _derived(comm, 1)
+
+
+def teams(comm: "MPI.Comm", count: int) -> tuple[int, "MPI.Comm"]:
+    """Cut a private communicator into teams of neighbouring ranks, and return the number of this rank's, and it."""
+    return comm.rank * count // comm.size, comm if count == 1 else _derived(comm, count)
 
 
 def abort_on_uncaught_errors() -> None:

@@ -1,0 +1,1 @@
+"""Long sequences, pair by pair."""

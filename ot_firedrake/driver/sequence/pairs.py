@@ -1,0 +1,161 @@
+"""The problem of each pair of a sequence, all with one scale and one set of weights."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ot_firedrake.driver.checkpoint import digest
+from ot_firedrake.driver.inputs import Image, as_source
+from ot_firedrake.driver.problem import TransportProblem
+from ot_firedrake.driver.settings import SOLVER_OPTIONS
+from ot_firedrake.driver.solver import TransportSolver
+from ot_firedrake.errors import InputError
+from ot_firedrake.io import Frames, FrameSeries
+from ot_firedrake.model.parameters import Parameters, check_count
+from ot_firedrake.motion.kinematics import stored_once
+from ot_firedrake.result import Result
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+READING = "mask", "axes", "channel", "spacing"
+
+SAMPLES = 5
+"""How many pairs, spread over the sequence, the weights are chosen from. The first may be dark, or before a tracer."""
+
+WORSE = 1.25
+"""A pair that began at the last one's motion is solved again from rest if its objective is this many times the last
+one's, both as it stands and as a share of that at rest. Noise changes it by a few percent, a lost object by more."""
+
+
+class _PairProblem(TransportProblem):
+    """A problem on frames that are already read, which therefore cannot read them again at their full size."""
+
+    def __init__(self, frames: Frames, full: Callable[[], Frames] | None, **options: Any) -> None:
+        self._full = full
+        super().__init__(frames, **options)
+
+    def full_frames(self) -> Frames | None:
+        return self._full() if self._full else None
+
+
+class Pairs:
+    """Reads and solves any pair of a sequence.
+
+    Parameters
+    ----------
+    images, options
+        Those of `ot_firedrake.track` that describe the problem and the solver.
+    scale, choices
+        What an earlier run fixed, for it to be carried on.
+
+    Attributes
+    ----------
+    series, shown
+        The frames at the solve's resolution, and at the results'.
+    """
+
+    def __init__(
+        self,
+        images: Sequence[Image],
+        options: Mapping[str, Any],
+        comm: "MPI.Comm",
+        scale: float | None = None,
+        choices: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._comm = comm
+        self._problem: dict[str, Any] = {"model": "advection", **options}
+        reading = {name: as_source(self._problem.pop(name, None)) for name in READING}
+        self._solver = {key: self._problem.pop(key) for key in (*SOLVER_OPTIONS, "options_prefix") if key in options}
+        if choices and options.get("preset") != "paper":
+            self._problem = dict(choices) | self._problem
+        sources, size = [as_source(image) for image in images], options.get("size")
+        check_count("size", size, 3)
+        self.series = self.shown = FrameSeries(sources, size, scale=scale, **reading)
+        if options.get("full_size") and self.series.shape != self.series.original.shape:
+            with warnings.catch_warnings(action="ignore"):  # the first reading has raised them
+                self.shown = FrameSeries(sources, scale=self.series.scale, **reading)
+
+    def __len__(self) -> int:
+        return len(self.series) - 1
+
+    @cached_property
+    def typical(self) -> TransportSolver:
+        """A solver, on all ranks, for the sampled pair whose beta is the median. It holds the parameters of all."""
+        weights = {0: self._posed(0, self.series.pair(0), self._problem, self._comm).parameters.beta}
+        if "beta" not in self._problem:
+            for index in set(np.linspace(0, len(self) - 1, SAMPLES).round().astype(int).tolist()) - {0}:
+                with suppress(InputError):  # it is raised again when the pair's turn comes
+                    weights[index] = self._posed(
+                        index, self.series.pair(index), self._problem, self._comm
+                    ).parameters.beta
+        index = sorted(weights, key=lambda index: (weights[index], index))[len(weights) // 2]
+        return TransportSolver(self._posed(index, self.series.pair(index), self._problem, self._comm), **self._solver)
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.typical.problem.parameters
+
+    def fingerprint(self, index: int) -> str:
+        """What a pair's result holds as ``report["pair"]["digest"]`` if it was solved on these very frames."""
+        return _digest(self.series.pair(index))
+
+    def solve(
+        self,
+        index: int,
+        before: Result | None,
+        comm: "MPI.Comm",
+        callback: Callable[[dict[str, Any]], None],
+        checkpoint: os.PathLike | None,
+    ) -> tuple[Result, list[Warning]]:
+        """A pair's result, starting from an earlier one's motion, and the warnings that it would have raised."""
+        frames = self.series.pair(index)
+        problem = self._posed(index, frames, self._problem | asdict(self.parameters), comm)
+        solver = TransportSolver(problem, **self._solver)
+
+        def attempt(resume: bool, **start: Any) -> tuple[Result, list[Any]]:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                result = solver.solve(callback=callback, checkpoint=checkpoint, resume=resume, **start)
+            return result, [each.message for each in caught]
+
+        warm = before is not None and self.parameters.discretisation == "grid"
+        result, raised = attempt(checkpoint is not None, **(_motion(before) if before and warm else {}))
+        if before is not None and warm and _lost_track(result, before):
+            afresh = attempt(False)
+            afresh[0].report["seconds"] = result.report["seconds"] = (
+                afresh[0].report["seconds"] + result.report["seconds"]
+            )
+            if afresh[0].objective < result.objective:
+                (result, raised), warm = afresh, False
+        names = [self.series.name(index), self.series.name(index + 1)]
+        result.report["pair"] = {"index": index, "frames": names, "digest": _digest(frames), "warm_start": warm}
+        return result, raised
+
+    def _posed(self, index: int, frames: Frames, options: Mapping[str, Any], comm: "MPI.Comm") -> TransportProblem:
+        full = None if self.shown is self.series else lambda: self.shown.pair(index)
+        return _PairProblem(frames, full, comm=comm, **options)
+
+
+def _digest(frames: Frames) -> str:
+    return digest(frames.grey, frames.valid)
+
+
+def _motion(result: Result) -> dict[str, Any]:
+    """A result's controls, as a solver takes them for a first guess."""
+    velocity = result.flow[None] if result.parameters.get("straight") else stored_once(result.velocity)
+    return {"velocity": velocity, "source": None if result.source is None else stored_once(result.source)}
+
+
+def _lost_track(result: Result, before: Result) -> bool:
+    """Whether the motion may have changed by more than the finest level can follow."""
+    at_rest, earlier_at_rest = result.report["objective_at_rest"], before.report["objective_at_rest"]
+    if not before.iterations:  # nothing moved, so its objective is no standard
+        return bool(result.iterations)
+    worse = result.objective > WORSE * before.objective
+    return worse and result.objective * earlier_at_rest > WORSE * before.objective * at_rest
