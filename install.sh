@@ -215,15 +215,17 @@ case $action in
         python -m ruff format --check .
         python -m mypy
         (( $# )) && exec python -m pytest -n 2 "$@"
-        # The two-rank tests are launched from here: Open MPI 5.0.7 crashes on mpi-pytest's own command line.
-        mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m "parallel[2]"
-        exec python -m pytest -n 2 -m "not parallel[2]"
+        # The parallel tests are launched from here: Open MPI 5.0.7 crashes on mpi-pytest's own command line.
+        for ranks in 2 3; do
+            mpiexec -n $ranks python -m pytest -q -p no:cacheprovider -m "parallel[$ranks]"
+        done
+        exec python -m pytest -n 2 -m "not parallel[2] and not parallel[3]"
         ;;
     run)
         (( $# )) || { usage >&2; exit 2; }
         extras=()
         [[ $1 == jupyter* ]] && extras+=(notebooks)
-        [[ $1 == python* && ${2:-} =~ (^|/)benchmarks/[a-z]+\.py$ ]] && extras+=(benchmarks)
+        [[ $1 == python* && ${2:-} =~ (^|/)benchmarks/[a-z_]+\.py$ ]] && extras+=(benchmarks)
         [[ $* == *--paraview* ]] && extras+=(paraview)
         set_up "${extras[@]}"
         exec "$@"

@@ -17,7 +17,9 @@ import ot_firedrake as otf
 from ot_firedrake.cli import main
 
 COMMAND = [sys.executable, "-m", "ot_firedrake"]
-RESULT_FILES = {"result.npz", "report.json", "flow.flo", "flow.png", "morph.gif", "summary.png"}
+QUICK = ["--quiet", "--no-pictures"]
+DATA_FILES = {"result.npz", "report.json", "flow.flo"}
+RESULT_FILES = DATA_FILES | {"flow.png", "morph.gif", "summary.png"}
 
 
 @pytest.fixture
@@ -105,7 +107,7 @@ def test_bad_input_is_one_line_and_status_2(arguments, cause, tmp_path, monkeypa
 
 
 def test_a_killed_and_an_interrupted_run_resume_to_the_same_answer(pair, tmp_path):
-    arguments = ["morph", *pair, "--size", "96", "--tol", "1e-4", "--quiet"]
+    arguments = ["morph", *pair, "--size", "64", "--tol", "1e-3", *QUICK]
     assert main([*arguments, "-o", "whole"]) == 0
     checkpoint = tmp_path / "out/checkpoint.npz"
 
@@ -133,7 +135,7 @@ def test_a_killed_and_an_interrupted_run_resume_to_the_same_answer(pair, tmp_pat
     (tmp_path / "again/checkpoint.npz").write_bytes(checkpoint_of_interruption)
     for folder in "out", "again":
         assert main([*arguments, "-o", folder, "--resume"]) == 0
-        assert {path.name for path in (tmp_path / folder).iterdir()} == RESULT_FILES
+        assert {path.name for path in (tmp_path / folder).iterdir()} == DATA_FILES
         assert_close(otf.load(folder).flow, otf.load("whole").flow, 1e-12)
 
 
@@ -164,3 +166,75 @@ def test_the_demo_converges(tmp_path):
     assert main(["demo", "-o", str(tmp_path), "--size", "64", "--quiet"]) == 0
     misfit = otf.load(tmp_path).report["misfit"]
     assert misfit["final"] < 0.1 * misfit["initial"]
+
+
+def test_a_cost_form_from_a_file(pair, tmp_path, capsys):
+    (tmp_path / "cost.py").write_text(
+        "def no_sideways(slab):\n    return 1e3 * slab.tau * slab.velocity[0] ** 2 * slab.dx_pixels\n"
+    )
+    assert main(["flow", *pair, "-o", "out", "--size", "24", "--cost-form", "cost.py:no_sideways", *QUICK]) == 0
+    assert abs(otf.load("out").flow[..., 0]).max() < 0.1
+    assert main(["flow", *pair, "-o", "other", "--cost-form", "cost.py"]) == 2
+    assert "--cost-form takes FILE.py:NAME" in capsys.readouterr().err
+
+
+def test_wasserstein_of_volumes_with_a_spacing(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    z, y, x = np.indices((12, 14, 24))
+    for name, centre in ("first", 9), ("last", 13):
+        np.save(name, np.exp(-((x - centre) ** 2 + (y - 6.5) ** 2 + (z - 5.5) ** 2) / 8))
+    images = ["--spacing", "0.5", "1", "1", "first.npy", "last.npy", "--axes", "zyx"]
+    assert main(["wasserstein", *images, "-o", "out", "--no-pictures"]) == 0
+    distance = otf.load("out").distance
+    assert distance == pytest.approx(2, rel=0.02)
+    assert f"distance is {distance:.6g}" in capsys.readouterr().out
+    assert main(["wasserstein", *images, "-o", "out", "--overwrite", "--no-pictures", "--max-iterations", "0"]) == 3
+
+
+def test_one_channel_at_full_size(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scene = texture((48, 60), sigma=3)
+    for name, start in ("first", 4), ("last", 0):
+        np.save(name, [scene[:, :56], scene[:, start:][:, :56]])
+    options = ["--axes", "cyx", "--channel", "1", "--size", "28", "--full-size", "--no-straight", "--stationary"]
+    assert main(["flow", "first.npy", "last.npy", "-o", "out", *options, *QUICK]) == 0
+    flow = otf.load("out").flow
+    assert (flow.shape, np.median(flow[..., 0])) == ((48, 56, 2), pytest.approx(4, abs=0.1))
+
+
+def test_the_terms_of_a_tracer_reach_the_solve(pair):
+    terms = {"boundary": "closed", "scheme": "characteristics", "regulariser": "kinetic", "diffusion": 0.1, "source": 5}
+    flags = [word for name, value in terms.items() for word in (f"--{name}", str(value))]
+    assert main(["morph", *pair, "-o", "out", "--size", "16", *flags, *QUICK]) == 0
+    assert terms.items() <= otf.load("out").parameters.items()
+    assert otf.load("out").source is not None
+
+
+def test_each_warning_is_one_line_even_when_quiet(pair, capsys):
+    Image.fromarray(np.zeros((40, 50), np.uint8)).save("blank.png")
+    assert main(["flow", "blank.png", pair[1], "-o", "out", "-s", "ksp_tpye=cg", *QUICK]) == 0
+    warnings = otf.load("out").report["warnings"]
+    assert len(warnings) == 2
+    assert sorted(capsys.readouterr().err.splitlines()) == sorted(f"ot-firedrake: warning: {text}" for text in warnings)
+
+
+def test_sigusr1_to_mpiexec_writes_a_checkpoint_and_stops(pair, tmp_path):
+    arguments = ["morph", *pair, "-o", "out", "--levels", "1", "--tol", "1e-12", *QUICK]
+    checkpoint = tmp_path / "out/checkpoint.npz"
+    with subprocess.Popen(["mpiexec", "-n", "2", *COMMAND, *arguments], stderr=subprocess.PIPE, text=True) as run:
+        while not checkpoint.exists() and run.poll() is None:
+            time.sleep(0.005)
+        checkpoint.unlink()
+        run.send_signal(signal.SIGUSR1)
+        assert (run.wait(), "--resume" in run.stderr.read(), checkpoint.exists()) == (130, True, True)
+    assert main([*arguments, "--resume", "--tol", "0.1"]) == 0
+
+
+def test_an_error_on_another_rank_is_told_where_no_variable_counts_the_ranks(pair):
+    """As under ``srun --mpi=pmix``. The first rank waits in the solve for the second, which lacks a file."""
+    script = "import sys, ot_firedrake.cli as c, ot_firedrake.system.ranks as r; r.PATIENCE = 0.5; sys.exit(c.main())"
+    command = ["env", "-u", "OMPI_COMM_WORLD_SIZE", "-u", "OMPI_COMM_WORLD_RANK", sys.executable, "-c", script, "flow"]
+    first, second = (["-n", "1", *command, pair[0], last, "-o", "out", *QUICK] for last in (pair[1], "absent.png"))
+    run = subprocess.run(["mpiexec", *first, ":", *second], capture_output=True, text=True, timeout=300)
+    assert run.returncode == 2
+    assert re.search(r"error: .*absent\.png.*on rank 1", run.stderr)

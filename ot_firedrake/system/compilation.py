@@ -38,7 +38,9 @@ def compiled(code: str, signatures: Mapping[str, Sequence[Any]]) -> ctypes.CDLL:
         source.write_text(code, encoding="utf-8")
         compiler = os.environ.get("PYOP2_CC", "mpicc")
         if shutil.which(compiler) is None:
-            raise InputError(f"kernels are compiled on first use, but there is no {compiler}; set PYOP2_CC to a C compiler")
+            raise InputError(
+                f"kernels are compiled on first use, but there is no {compiler}; set PYOP2_CC to a C compiler"
+            )
         # Linking is apart, because with -ffast-math it would turn denormal numbers off for the whole process.
         subprocess.run([compiler, *FLAGS, "-c", source, "-o", objects], check=True)
         subprocess.run([compiler, "-shared", objects, "-o", path, "-lm"], check=True)

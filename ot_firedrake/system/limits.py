@@ -36,8 +36,11 @@ def _groups(process: Path) -> Iterator[tuple[Path, Files]]:
         mounts = (process / "mountinfo").read_text().splitlines()
     except OSError:  # not Linux
         return
-    paths = {"cgroup2": path for _, controllers, path in memberships if not controllers}
-    paths |= {"cgroup": path for _, controllers, path in memberships if "memory" in controllers.split(",")}
+    paths = {
+        "cgroup" if controllers else "cgroup2": path
+        for _, controllers, path in memberships
+        if not controllers or "memory" in controllers.split(",")
+    }
     for mount in mounts:
         place, _, system = mount.partition(" - ")
         kind, *_, options = system.split()

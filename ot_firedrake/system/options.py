@@ -27,7 +27,9 @@ class SolverOptions:
         By default one that no other solver has.
     """
 
-    def __init__(self, options: Mapping[str, Any], given: Mapping[str, Any], prefix: str | None, comm: MPI.Comm) -> None:
+    def __init__(
+        self, options: Mapping[str, Any], given: Mapping[str, Any], prefix: str | None, comm: MPI.Comm
+    ) -> None:
         self._comm = comm
         self._global = {key: options[key] for key in ("log_view", *AT_EXIT) if key in options}
         prefixed = {key: value for key, value in options.items() if key not in self._global}
