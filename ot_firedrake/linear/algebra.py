@@ -21,10 +21,24 @@ def work_vectors(matrix: PETSc.Mat, transpose: bool = False) -> tuple[PETSc.Vec,
 
 def multiply(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array:
     """The product of a matrix, or of its transpose, with this rank's values of a vector."""
+    product = np.empty(matrix.getLocalSize()[transpose])
+    multiply_into(product, matrix, values, transpose)
+    return product
+
+
+def multiply_into(result: Array, matrix: PETSc.Mat, values: Array, transpose: bool = False, add: bool = False) -> None:
+    """Write or add that product into a contiguous array, with no copies."""
     source, product = work_vectors(matrix, transpose)
-    source.setArray(values)
-    (matrix.multTranspose if transpose else matrix.mult)(source, product)
-    return product.array_r.copy()
+    source.placeArray(np.ascontiguousarray(values, float).ravel())
+    product.placeArray(result)
+    try:
+        if add:
+            (matrix.multTransposeAdd if transpose else matrix.multAdd)(source, product, product)
+        else:
+            (matrix.multTranspose if transpose else matrix.mult)(source, product)
+    finally:
+        source.resetArray()
+        product.resetArray()
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:
@@ -43,8 +57,12 @@ def is_diagonal(matrix: PETSc.Mat) -> bool:
     if is_dense(matrix):
         entries = matrix.getDenseArray(readonly=True)
         return np.count_nonzero(entries) == np.count_nonzero(entries.diagonal())
-    rest = plus_diagonal(matrix, -diagonal(matrix))
-    return rest.norm(PETSc.NormType.FROBENIUS) <= 1e-14 * matrix.norm(PETSc.NormType.FROBENIUS)
+    probe = np.random.default_rng(matrix.comm.rank).random(matrix.getLocalSize()[1])  # in no null space
+    expected = diagonal(matrix) * probe
+    error, size = (
+        matrix.comm.tompi4py().allreduce(part @ part) for part in (multiply(matrix, probe) - expected, expected)
+    )
+    return bool(error <= 1e-28 * size)
 
 
 def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:

@@ -13,6 +13,7 @@ from ot_firedrake.linear import algebra
 from ot_firedrake.linear.algebra import multiply
 from ot_firedrake.linear.block_solver import SLAB_TOLERANCE
 from ot_firedrake.model.level import Array
+from ot_firedrake.spacetime.jacobian import Jacobian, KernelJacobian
 from ot_firedrake.spacetime.metrics import Preconditioning, RegulariserMetric
 from ot_firedrake.spacetime.objective import TransportObjective
 
@@ -46,8 +47,8 @@ class SweptObjective(TransportObjective):
     ----------
     solvers
         For each slab's diagonal block at the latest velocity. Their options have the prefix ``<prefix>slab_``.
-    diagonals, couplings
-        The blocks of the transport operator, after `assemble_steps`.
+    jacobian
+        The derivatives of the steps, for whoever moves it to the points of the latest sweep.
     adjoints
         The multipliers (steps, n) of the latest call of `gradient`.
     """
@@ -59,11 +60,11 @@ class SweptObjective(TransportObjective):
         if isinstance(discretisation, StructuredDiscretisation):
             step = Step(level, discretisation, SLAB_TOLERANCE, prefix)
             super().__init__(level, discretisation, step, discretisation.costs, discretisation.initial)
-            self.diagonals, self.couplings = [None] * level.steps, [None] * level.steps
+            self.jacobian: Jacobian = KernelJacobian(discretisation)
         else:
             assembled = Assembled(discretisation, prefix)
             super().__init__(level, discretisation, assembled, assembled, discretisation.initial)
-            self.diagonals, self.couplings = assembled.diagonals, assembled.couplings
+            self.jacobian = Jacobian(discretisation, {NEW: assembled.diagonals, OLD: assembled.couplings})
         self.solvers = self.transport.solvers
         self.adjoints = np.zeros((level.steps, len(discretisation.initial)))
         self.zero = np.zeros(len(discretisation.initial))
@@ -72,15 +73,6 @@ class SweptObjective(TransportObjective):
         """The variables of one slab, along the current states."""
         control = velocity[self.level.control(slab)]
         return Point(self.states[slab], self.states[slab + 1], control, self.zero if multiplier is None else multiplier)
-
-    def assemble_steps(self, velocity: Array) -> None:
-        """Refresh `diagonals` and `couplings` for the latest velocity, unless the sweep itself needed them."""
-        if isinstance(self.transport, Assembled):
-            return
-        for slab in range(self.level.steps):
-            point, block = self.point(slab, velocity), self.discretisation.block
-            self.diagonals[slab] = block(slab, point, MULTIPLIER, NEW, self.diagonals[slab])
-            self.couplings[slab] = block(slab, point, MULTIPLIER, OLD, self.couplings[slab])
 
     def _retreat(self, slab: int, control: Array, load: Array, gradient: Array) -> None:
         super()._retreat(slab, control, load, gradient)

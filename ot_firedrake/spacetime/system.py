@@ -3,11 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ot_firedrake.discretisations.interface import Point
+from ot_firedrake.discretisations.interface import Point, Variable
 from ot_firedrake.linear import algebra
 from ot_firedrake.linear.algebra import multiply
 from ot_firedrake.model.level import Array
-from ot_firedrake.spacetime import sweeps
 from ot_firedrake.spacetime.sweeps import MULTIPLIER, NEW, OLD, VELOCITY, SweptObjective
 
 
@@ -17,10 +16,11 @@ class OptimalitySystem:
     .. math:: \begin{bmatrix} H & G^T & A^T \\ G & R & J^T \\ A & J & 0 \end{bmatrix},
 
     acting on (states, velocities, multipliers). G is zero for Gauss-Newton, even where a cost involves both a state and
-    the velocity, as it could make the model indefinite. On each rank a vector holds that rank's
-    values of the states of all slabs, then of the velocities, then of the multipliers.
+    the velocity, as it could make the model indefinite. On each rank a vector holds that rank's values of the states
+    of all slabs, then of the velocities, then of the multipliers.
 
-    A preconditioner reads the blocks from here. ``A`` and ``J`` include the paper's scaling by ``tau h^2``.
+    A preconditioner reads the blocks from here. ``A`` and ``J`` include the paper's scaling by ``tau h^2``. Each of
+    their matrices is assembled when it is first read, and on the generated kernels the methods need none of them.
 
     Attributes
     ----------
@@ -43,8 +43,8 @@ class OptimalitySystem:
     def __init__(self, objective: SweptObjective) -> None:
         self.objective, self.discretisation, self.level = objective, objective.discretisation, objective.level
         self.comm, self.steps, self.size = self.discretisation.comm, self.level.steps, len(objective.zero)
-        self.diagonals, self.couplings = objective.diagonals, objective.couplings
-        self.controls: list[PETSc.Mat] = [None] * self.steps
+        self.jacobian = objective.jacobian
+        self.diagonals, self.couplings, self.controls = (self.jacobian.blocks[each] for each in (NEW, OLD, VELOCITY))
         self.regularisers: list[PETSc.Mat] = [None] * self.steps
         self.state_hessian = np.zeros((self.steps, self.size))
         self.state_blocks: list[tuple[int, int, PETSc.Mat]] = []
@@ -77,13 +77,12 @@ class OptimalitySystem:
         ``damping`` adds that multiple of the regulariser to itself, as Levenberg and Marquardt do.
         """
         block = self.discretisation.block
-        self.objective.assemble_steps(velocity)
+        points = [self.objective.point(slab, velocity) for slab in range(self.steps)]
+        self.jacobian.move_to(points)
         self.state_hessian[:] = 0
         self.state_blocks, self.mixed = [], []
         previous = damped = None
-        for slab in range(self.steps):
-            point = self.objective.point(slab, velocity)
-            self.controls[slab] = block(slab, point, MULTIPLIER, VELOCITY, self.controls[slab])
+        for slab, point in enumerate(points):
             regulariser = block(slab, point, VELOCITY, VELOCITY)
             if regulariser is not previous:  # slabs that share a regulariser go on sharing it
                 previous, damped = regulariser, algebra.combination((1 + damping, regulariser))
@@ -118,9 +117,9 @@ class OptimalitySystem:
                 block = algebra.plus_diagonal(block, -diagonal)
             self.state_blocks.append((index[row], index[column], block))
 
-    def state_product(self, states: Array) -> Array:
+    def state_product(self, states: Array, out: Array | None = None) -> Array:
         """H y."""
-        result = self.state_hessian * states
+        result = np.multiply(self.state_hessian, states, out=out)
         for row, column, block in self.state_blocks:
             result[row] += multiply(block, states[column])
             if row != column:
@@ -138,42 +137,78 @@ class OptimalitySystem:
             if slab and self.discretisation.cost_depends_on_state:
                 states[slab - 1] += derivative(slab, point, OLD)
             elif slab:
-                states[slab - 1] += multiply(self.couplings[slab], multipliers[slab], transpose=True)
+                self.jacobian.add_transpose(slab, multipliers[slab], {OLD: states[slab - 1]})
             velocities[self.level.control(slab)] += derivative(slab, point, VELOCITY)
             constraints[slab] = derivative(slab, point, MULTIPLIER)
         return result
 
+    def _of_slab(self, slab: int, states: Array | None, velocities: Array | None) -> dict[Variable, Array]:
+        """The rows of some unknowns that a slab involves. The first slab's old state is given."""
+        rows = {}
+        if states is not None:
+            rows = {OLD: states[slab - 1], NEW: states[slab]} if slab else {NEW: states[0]}
+        return rows if velocities is None else rows | {VELOCITY: velocities[self.level.control(slab)]}
+
+    def _constrain(self, states: Array | None, velocities: Array | None, result: Array) -> Array:
+        """Write A y + J m."""
+        for slab, row in enumerate(result):
+            row[:] = 0
+            self.jacobian.add_product(slab, self._of_slab(slab, states, velocities), row)
+        return result
+
     def transport(self, states: Array) -> Array:
         """A y."""
-        result = np.array([multiply(block, state) for block, state in zip(self.diagonals, states, strict=True)])
-        for slab in range(1, self.steps):
-            result[slab] += multiply(self.couplings[slab], states[slab - 1])
-        return result
-
-    def transport_transpose(self, multipliers: Array) -> Array:
-        """A^T p."""
-        result = np.array([multiply(block, row, True) for block, row in zip(self.diagonals, multipliers, strict=True)])
-        for slab in range(1, self.steps):
-            result[slab - 1] += multiply(self.couplings[slab], multipliers[slab], True)
-        return result
-
-    def solve_transport(self, loads: Array) -> Array:
-        """A^-1 b, by a forward sweep."""
-        return sweeps.forward([solver.solve for solver in self.objective.solvers], self.couplings, loads)
-
-    def solve_transport_transpose(self, loads: Array) -> Array:
-        """A^-T b, by a backward sweep."""
-        return sweeps.backward(self.objective.solvers, self.couplings, loads)
+        return self._constrain(states, None, np.empty((self.steps, self.size)))
 
     def control(self, velocities: Array) -> Array:
         """J m."""
-        return np.array([multiply(J, velocities[self.level.control(slab)]) for slab, J in enumerate(self.controls)])
+        return self._constrain(None, velocities, np.empty((self.steps, self.size)))
+
+    def transport_transpose(self, multipliers: Array) -> Array:
+        """A^T p."""
+        result = np.zeros((self.steps, self.size))
+        for slab, multiplier in enumerate(multipliers):
+            self.jacobian.add_transpose(slab, multiplier, self._of_slab(slab, result, None))
+        return result
 
     def control_transpose(self, multipliers: Array) -> Array:
         """J^T p."""
         result = np.zeros(self._control_shape)
-        for slab, block in enumerate(self.controls):
-            result[self.level.control(slab)] += multiply(block, multipliers[slab], True)
+        for slab, multiplier in enumerate(multipliers):
+            self.jacobian.add_transpose(slab, multiplier, self._of_slab(slab, None, result))
+        return result
+
+    def coupled(self, slab: int, values: Array, transpose: bool = False) -> Array:
+        """The product with one of the `couplings`, or with its transpose."""
+        result = np.zeros(self.size)
+        if transpose:
+            self.jacobian.add_transpose(slab, values, {OLD: result})
+        else:
+            self.jacobian.add_product(slab, {OLD: values}, result)
+        return result
+
+    @PETSc.Log.EventDecorator("ot.forward_sweep")
+    def solve_transport(self, loads: Array, velocities: Array | None = None) -> Array:
+        """A^-1 b, or A^-1 (b - J m) if velocities are given, by a forward sweep."""
+        result = np.empty((self.steps, self.size))
+        for slab, solver in enumerate(self.objective.solvers):
+            excess = np.negative(loads[slab], dtype=float)
+            known = self._of_slab(slab, result, velocities)
+            del known[NEW]
+            if known:
+                self.jacobian.add_product(slab, known, excess)
+            np.negative(solver.solve(excess), out=result[slab])
+        return result
+
+    @PETSc.Log.EventDecorator("ot.backward_sweep")
+    def solve_transport_transpose(self, loads: Array) -> Array:
+        """A^-T b, by a backward sweep."""
+        result = np.empty((self.steps, self.size))
+        for slab in reversed(range(self.steps)):
+            excess = np.negative(loads[slab], dtype=float)
+            if slab + 1 < self.steps:
+                self.jacobian.add_transpose(slab + 1, result[slab + 1], {OLD: excess})
+            np.negative(self.objective.solvers[slab].solve(excess, transpose=True), out=result[slab])
         return result
 
     def second_order(self, states: Array) -> Array:
@@ -187,11 +222,12 @@ class OptimalitySystem:
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         states, velocities, multipliers = self.split(x.array_r)
         first, second, third = self.split(y.array_w)
-        first[:] = self.state_product(states) + self.transport_transpose(multipliers)
-        second[:] = self.control_transpose(multipliers)
-        third[:] = self.transport(states) + self.control(velocities)
+        self.state_product(states, out=first)
         for slab, block in enumerate(self._curvatures):
-            second[self.level.control(slab)] += multiply(block, velocities[self.level.control(slab)])
+            index = self.level.control(slab)
+            algebra.multiply_into(second[index], block, velocities[index], add=slab > index)
+            self.jacobian.add_transpose(slab, multipliers[slab], self._of_slab(slab, first, second))
+        self._constrain(states, velocities, third)
         if self.mixed:
             second += self.second_order(states)
         for slab, state, block in self.mixed:

@@ -1,5 +1,7 @@
 """The slab interface on strips of pixels: the mesh's Lagrangian, with every derivative a generated kernel."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -15,6 +17,9 @@ from ot_firedrake.model.level import Array, Level
 FIELDS = "old", "new", "control", "test"
 LOADS = "old_load", "new_load", "gradient", "result"
 """For each `Variable`, the kernels' names of its values and of the derivative by it."""
+
+CHANGES = "given", "solution", "direction"
+"""And of a change of the old state, the new one or the control."""
 
 STEP, COST = ("step",), ("misfit", "running")
 
@@ -32,13 +37,17 @@ class StructuredDiscretisation(Strips, Discretisation):
         self._programs = {parts: Program(level, self.costs.layout, parts) for parts in (STEP, COST, STEP + COST)}
         self._blocks: dict[tuple[tuple[str, ...], str, str], Block] = {}
 
-    def _move_to(self, parts: tuple[str, ...], slab: int, point: Point) -> Program:
+    def _move_to(self, parts: tuple[str, ...], slab: int, point: Point, recipe: tuple[str, ...]) -> Program:
+        """The program of some parts, with all bound that one of its kernels reads of a slab."""
         program = self._programs[parts]
         program.move_to(slab)
+        needed = program.kernel(recipe).fields
         for name, values in zip(FIELDS, point, strict=True):
-            program.bind(name, np.ascontiguousarray(values, float), self.components if name == "control" else 1)
+            if name in needed:
+                program.bind(name, np.ascontiguousarray(values, float), self.components if name == "control" else 1)
         if "misfit" in parts:
             program.assign("factor", self.level.misfit_weight(slab))
+        if "weights" in needed:
             program.bind("target", self.costs.target(slab))
             program.bind("weights", self.costs.weights(slab))
         return program
@@ -49,10 +58,31 @@ class StructuredDiscretisation(Strips, Discretisation):
 
     def derivative(self, slab: int, point: Point, variable: Variable) -> Array:
         result = np.empty(len(point[variable.value]))
-        program = self._move_to(STEP + COST, slab, point)
-        program.bind(LOADS[variable.value], result, len(result) // program.size)
-        program.run(("derivatives", FIELDS[variable.value]))
+        recipe = "derivatives", FIELDS[variable.value]
+        program = self._move_to(STEP + COST, slab, point, recipe)
+        program.bind(LOADS[variable.value], result, self._planes(variable))
+        program.run(recipe)
         return result
+
+    def add_product(self, slab: int, point: Point, changes: Mapping[Variable, Array], result: Array) -> None:
+        """Add the products of the blocks in the multiplier's row with changes of some variables."""
+        recipe = "product", *(FIELDS[variable.value] for variable in changes)
+        program = self._move_to(STEP, slab, point, recipe)
+        for variable, change in changes.items():
+            program.bind(CHANGES[variable.value], np.ascontiguousarray(change, float), self._planes(variable))
+        program.bind("result", result)
+        program.run(recipe, adding=["result"])
+
+    def add_transpose(self, slab: int, point: Point, results: Mapping[Variable, Array]) -> None:
+        """Add the products of their transposes with the point's multiplier."""
+        recipe = "derivatives", *(FIELDS[variable.value] for variable in results)
+        program = self._move_to(STEP, slab, point, recipe)
+        for variable, result in results.items():
+            program.bind(LOADS[variable.value], result, self._planes(variable))
+        program.run(recipe, adding=LOADS)
+
+    def _planes(self, variable: Variable) -> int:
+        return self.components if variable is Variable.VELOCITY else 1
 
     def block(
         self, slab: int, point: Point, row: Variable, column: Variable, reuse: PETSc.Mat | None = None
@@ -65,7 +95,7 @@ class StructuredDiscretisation(Strips, Discretisation):
             parts, reuse = STEP + COST if curved else COST, None
         if not self._has_entries(parts, names):
             return None
-        program = self._move_to(parts, slab, point)
+        program = self._move_to(parts, slab, point, ("block", *names))
         if (parts, *names) not in self._blocks:
             self._blocks[parts, *names] = Block(program, *names)
         return self._blocks[parts, *names].matrix(reuse)

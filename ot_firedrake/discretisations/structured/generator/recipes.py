@@ -19,6 +19,9 @@ from ot_firedrake.model.coefficients import Structure
 LOADS = {"old": "old_load", "new": "new_load", "control": "gradient", "test": "result"}
 """The field that takes the derivative by each variable."""
 
+CHANGES = {"old": "given", "new": "solution", "control": "direction"}
+"""The field that holds a change of each."""
+
 
 @functools.lru_cache(16)
 def functional_of(symbolic: SymbolicForm) -> Functional:
@@ -77,6 +80,10 @@ class Recipes:
         self._entries = sorted(entries)
         return [Output("entries", plane, entries[key]) for plane, key in enumerate(self._entries)]
 
+    def product(self, *names: str) -> list[Output]:
+        """The change of the Lagrangian's derivative by the multiplier, for changes of some variables."""
+        return self._vectors(self._lagrangian.along(**{name: CHANGES[name] for name in names}), ["test"])
+
     def defect(self, task: str, destination: str, stencil: str = "") -> list[Output]:
         """What ``solution`` leaves over in one of a step's equations, then the matrix if a ``stencil`` is named.
 
@@ -107,7 +114,7 @@ class Recipes:
         if task == "forward":
             return step.renamed(old="given", new="solution"), "test", "new"
         if task == "tangent":
-            return step.along(old="given", new="solution", control="direction"), "test", "new"
+            return step.along(**CHANGES), "test", "new"
         row, column = ("test", "new") if task == "inverse" else ("new", "test")
         load = self._pointwise(-self._here("given") * self._here(row))
         return step.along(**{column: "solution"}) + load, row, column
