@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from scipy import ndimage
 
 import ot_firedrake as otf
+from ot_firedrake.spacetime.assembly import discretise
 from ot_firedrake.spacetime.sweeps import SweptObjective
 from ot_firedrake.spacetime.system import OptimalitySystem
 
@@ -42,8 +43,11 @@ def twins(shape=(4, 6), frames=2, **options):
 class Linearisation:
     """A problem's optimality system at a velocity in image lengths, acting on vectors in the reference's order."""
 
-    def __init__(self, problem, velocity, multipliers=None):
-        self.layout = layout = problem.discretisation
+    def __init__(self, problem, velocity, multipliers=None, mesh=False):
+        compiled = problem.parameters.discretisation == "grid" and not mesh
+        self.layout = layout = (
+            discretise(problem.level(), problem.comm, "stencil") if compiled else problem.discretisation
+        )
         self.objective = SweptObjective(layout)
         self.system = OptimalitySystem(self.objective)
         self.velocity = layout.scatter_velocity(velocity)

@@ -1,12 +1,14 @@
-"""The UFL operators against the finite-difference reference, known values and Taylor remainders."""
+"""The operators against the finite-difference reference, known values and Taylor remainders."""
 
 import itertools
 
 import numpy as np
 import pytest
 from cases import Linearisation, assert_close, noise, rates, twins, wave
-from firedrake import dS, jump
+from scipy.linalg import expm
 from scipy.sparse import eye_array
+from slabs import check_taylor_remainders, control_for, level_of, swept
+from ufl import dS, jump
 
 import ot_firedrake as otf
 
@@ -14,29 +16,18 @@ VARIANTS = [
     dict(zip(("model", "regulariser", "boundary", "delta"), values, strict=True))
     for values in itertools.product(("continuity", "advection"), ("l2", "h1"), ("periodic", "dirichlet"), (0.0, 0.8))
 ]
-SHARP_VARIANTS = [
-    {"model": "continuity", "boundary": "open", "scheme": "midpoint", "delta": 0.5},
-    {
-        "model": "advection",
-        "boundary": "open",
-        "scheme": "midpoint",
-        "misfit_threshold": 0.2,
-        "gradient_threshold": 0.5,
-    },
-    {"model": "continuity", "boundary": "periodic", "scheme": "midpoint", "stationary": True},
-]
 
 
 def name(options):
     return "-".join(map(str, options.values()))
 
 
-def compare_with_reference(shape, frames=2, **options):
+def compare_with_reference(shape, frames=2, mesh=False, **options):
     problem, reference = twins(shape, frames, **options)
     velocity, multipliers = 0.2 * noise(3, *shape, 2, seed=2), noise(3, *shape, seed=3)
     vector = noise(12 * shape[0] * shape[1], seed=4)
     for second_order in None, multipliers:
-        ours = Linearisation(problem, velocity, second_order)
+        ours = Linearisation(problem, velocity, second_order, mesh)
         expected = reference.matrix(ours.states, velocity, second_order) @ vector
         assert_close(ours.apply(ours.system.matrix.mult, vector), expected, 1e-12)
         assert_close(ours.apply(ours.system.assembled().mult, vector), expected, 1e-12)
@@ -47,29 +38,15 @@ def compare_with_reference(shape, frames=2, **options):
     assert_close(problem.gradient(velocity * max(shape)) * max(shape), reference.gradient(velocity), 1e-11)
 
 
-def check_taylor_remainders(problem, shape):
-    """The objective along the transport equation: second order with the gradient, third with Newton's matrix."""
-    controls = problem.discretisation.level.controls
-    velocity, direction = 0.2 * noise(controls, *shape, 2, seed=2), 0.2 * noise(controls, *shape, 2, seed=5)
-    ours = Linearisation(problem, velocity)
-    system, local = ours.system, ours.layout.scatter_velocity(direction)
-    slope = np.vdot(ours.objective.gradient(ours.velocity), local)
-    system.linearise(ours.velocity, ours.objective.adjoints)
-    states = -system.solve_transport(system.control(local))
-    tangent = ours.whole(system.join(states, local, 0 * states))
-    curvature = tangent @ ours.apply(system.matrix.mult, tangent)
-    sizes = 0.01 / 2.0 ** np.arange(3)
-    remainders = (
-        np.array([ours.objective.value(ours.velocity + size * local) for size in sizes]) - ours.value - sizes * slope
-    )
-    assert rates(abs(remainders)) == pytest.approx(2, abs=0.1)
-    assert rates(abs(remainders - sizes**2 * curvature / 2)) == pytest.approx(3, abs=0.2)
-
-
 @pytest.mark.parametrize("options", VARIANTS, ids=name)
 def test_every_variant_equals_the_reference_and_has_taylor_rates(options):
     compare_with_reference((4, 6), **options)
-    check_taylor_remainders(twins((4, 6), **options)[0], (4, 6))
+    level = level_of((4, 6), **options)
+    check_taylor_remainders(swept(level), control_for(level), control_for(level, seed=5))
+
+
+def test_the_mesh_equals_the_reference():
+    compare_with_reference((4, 6), mesh=True, delta=0.8)
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (9, 6), (3, 7)])
@@ -85,12 +62,7 @@ def test_tracking_fewer_frames_than_steps_or_one_for_each(frames):
 @pytest.mark.parallel(2)
 def test_operators_on_two_ranks():
     compare_with_reference((5, 6))
-
-
-@pytest.mark.parametrize("options", SHARP_VARIANTS, ids=name)
-def test_taylor_rates_of_the_sharp_scheme(options):
-    images = 0.5 + 0.4 * noise(2, 5, 6)
-    check_taylor_remainders(otf.TransportProblem(*images, preset="paper", steps=3, regulariser="h1", **options), (5, 6))
+    compare_with_reference((5, 6), mesh=True)
 
 
 @pytest.mark.parametrize(
@@ -146,11 +118,34 @@ def test_the_midpoint_scheme_keeps_amplitude_and_is_fourth_order_in_phase():
     assert rates(errors) == pytest.approx(4, abs=0.15)
 
 
-def test_slab_solves_fall_back_to_lu_at_large_courant_numbers():
+@pytest.mark.parametrize("model", ["continuity", "advection"])
+def test_the_midpoint_scheme_with_open_edges_is_of_second_order(model):
+    """A pattern that swells, turns and drifts in through two edges, with the exact solution as what enters."""
+    matrix, drift = np.array([[0.2, -0.3], [0.25, 0.1]]), np.array([0.5, 0.3])
+    generator = np.block([[matrix, drift[:, None]], [np.zeros(3)]])
+
+    def exact(points, time):
+        x, y, _ = np.tensordot(expm(-time * generator), [*points, np.ones_like(points[0])], 1)
+        thinning = np.exp(-time * matrix.trace()) if model == "continuity" else 1
+        return thinning * (1 + 0.5 * np.sin(5 * x + 1) * np.cos(4 * y))
+
+    errors = []
+    for size in 16, 32, 64:
+        shape, steps = (3 * size // 4, size), size // 2
+        points = np.indices(shape)[::-1] / size
+        frames = np.array([exact(points, time) for time in np.linspace(0, 1, 2 * steps + 1)])
+        objective = swept(level_of(shape, frames=frames, steps=steps, model=model, scheme="midpoint", boundary="open"))
+        velocity = np.moveaxis(points, 0, -1) @ matrix.T + drift
+        objective.value(objective.from_pixels(np.array([size * velocity] * steps)))
+        errors.append(np.sqrt(np.mean((objective.layout.gather(objective.states)[-1] - frames[-1]) ** 2)))
+    assert rates(errors) == pytest.approx(2, abs=0.15)
+
+
+def test_slab_solves_on_the_mesh_fall_back_to_lu_at_large_courant_numbers():
     problem, reference = twins((24, 24))
     for speed, method in (0.03, "ilu"), (2.0, "lu"):
         velocity = speed * noise(3, 24, 24, 2)
-        ours = Linearisation(problem, velocity)
+        ours = Linearisation(problem, velocity, mesh=True)
         assert {solver.ksp.pc.getType() for solver in ours.objective.solvers} == {method}
         assert_close(ours.states, reference.forward(velocity), 1e-6)
 

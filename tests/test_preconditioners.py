@@ -6,7 +6,6 @@ from cases import Linearisation, assert_close, noise, twins
 from petsc4py import PETSc
 
 import ot_firedrake as otf
-from ot_firedrake.discretisations.mesh.variational import VariationalDiscretisation
 from ot_firedrake.linear.block_solver import BlockSolver
 
 SHAPE = 4, 6
@@ -93,7 +92,7 @@ def test_nothing_is_assembled_or_factorised_in_a_krylov_iteration(name, monkeypa
     events = [PETSc.Log.Event(event) for event in ("MatLUFactorNum", "MatAssemblyEnd", "PCSetUp", "MatMult")]
     with ours.ksp(name, ksp_max_it=5) as ksp:
         monkeypatch.delattr(BlockSolver, "update")
-        monkeypatch.delattr(VariationalDiscretisation, "block")
+        monkeypatch.delattr(type(ours.layout), "block")
         before = [event.getPerfInfo()["count"] for event in events]
         ours.apply(ksp.solve, VECTOR)
     after = [event.getPerfInfo()["count"] for event in events]

@@ -1,61 +1,42 @@
-"""The compiled fast path against the UFL that defines it."""
+"""The compiled iterations against PETSc's solvers, and the guards of what crosses into C."""
 
-import itertools
+import ctypes
+import subprocess
 
 import numpy as np
 import pytest
-from cases import assert_close, noise, texture
+from cases import noise
 from mpi4py import MPI
+from slabs import ROBUST, assert_same, control_for, level_of
 
-import ot_firedrake as otf
+from ot_firedrake.discretisations.assembled import Assembled
 from ot_firedrake.discretisations.strips import share_rows
-from ot_firedrake.spacetime.objective import StencilObjective
-from ot_firedrake.spacetime.sweeps import SweptObjective
-
-FORMS = list(
-    itertools.product(("continuity", "advection"), ("lax-friedrichs", "midpoint"), ("periodic", "dirichlet", "open"))
-)
-ROBUST = {"regulariser": "h1", "misfit_threshold": 0.2, "gradient_threshold": 0.5}
-
-
-def evaluate(objective, velocity):
-    layout = objective.layout
-    local = layout.scatter_velocity(velocity)
-    return objective.value(local), layout.gather_velocity(objective.gradient(local)), layout.gather(objective.states)
+from ot_firedrake.spacetime.assembly import discretise
+from ot_firedrake.spacetime.objective import StencilObjective, TransportObjective
+from ot_firedrake.system.compilation import compiled
+from ot_firedrake.system.structs import declaration
 
 
 def compare(shape, velocity=None, tolerance=1e-10, step_tolerance=1e-13, **options):
-    images, mask = 0.5 + 0.4 * noise(3, *shape), noise(*shape, seed=7) > -0.6
-    problem = otf.TransportProblem(*images, preset="paper", steps=4, gamma=0.7, delta=0.5, mask=mask, **options)
-    level = problem.level()
-    velocity = (
-        noise(level.controls, *shape, 2, seed=2) if velocity is None else np.broadcast_to(velocity, (4, *shape, 2))
-    )
-    compiled = StencilObjective(level, MPI.COMM_WORLD, step_tolerance)
-    answers = (
-        evaluate(objective, velocity * level.h) for objective in (compiled, SweptObjective(problem.discretisation))
-    )
-    for actual, expected in zip(*answers, strict=True):
-        assert_close(actual, expected, tolerance)
-    return compiled.step
+    """The yardstick solves with assembled blocks, on one rank. Returns the compiled step."""
+    level = level_of(shape, steps=4, **options)
+    velocity = control_for(level) if velocity is None else np.broadcast_to(velocity, (4, *shape, len(shape)))
+    assembled = Assembled(discretise(level, MPI.COMM_SELF, "stencil"), "")
+    ours = StencilObjective(level, MPI.COMM_WORLD, step_tolerance)
+    assert_same(ours, TransportObjective(level, assembled.discretisation, assembled, assembled), velocity, tolerance)
+    return ours.step
 
 
-@pytest.mark.parametrize(("model", "scheme", "boundary"), FORMS)
-def test_every_stencil_equals_its_form(model, scheme, boundary):
-    assert compare((7, 10), model=model, scheme=scheme, boundary=boundary, **ROBUST).fallbacks == 0
-
-
-@pytest.mark.parametrize("model", ["continuity", "advection"])
-def test_single_precision_equals_the_form_to_its_tolerance(model):
-    step = compare((21, 37), None, 1e-4, 1e-6, model=model, scheme="midpoint", boundary="open", **ROBUST)
-    assert step.fallbacks == 0
+def test_single_precision_is_right_to_its_tolerance():
+    step = compare((21, 37), None, 1e-4, 1e-6, scheme="midpoint", boundary="open", **ROBUST)
+    assert (step.program.real, step.fallbacks) == (np.float32, 0)
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (6, 5), (21, 37)])
 @pytest.mark.parametrize(
     ("scheme", "boundary"), [("lax-friedrichs", "periodic"), ("midpoint", "periodic"), ("midpoint", "open")]
 )
-def test_other_sizes_with_a_stationary_velocity(shape, scheme, boundary):
+def test_sizes_that_fill_no_vector_with_a_stationary_velocity(shape, scheme, boundary):
     assert compare(shape, scheme=scheme, boundary=boundary, stationary=True, tracking="frames").fallbacks == 0
 
 
@@ -63,7 +44,8 @@ def test_other_sizes_with_a_stationary_velocity(shape, scheme, boundary):
 def test_stencils_on_two_ranks():
     for scheme, boundary in ("lax-friedrichs", "periodic"), ("midpoint", "periodic"), ("midpoint", "open"):
         for shape in (3, 4), (13, 9):
-            assert compare(shape, scheme=scheme, boundary=boundary, **ROBUST).fallbacks == 0
+            assert compare(shape, scheme=scheme, boundary=boundary).fallbacks == 0
+    compare((5, 3, 4))
     assert compare((12, 9), 40 * noise(12, 9, 2), 1e-6).fallbacks > 0
 
 
@@ -81,31 +63,22 @@ def test_a_wild_velocity_falls_back_to_petsc(scheme):
     assert compare((12, 9), 40 * noise(12, 9, 2), 1e-6, scheme=scheme).fallbacks > 0
 
 
-@pytest.mark.parametrize("boundary", ["open", "periodic"])
-def test_the_multigrid_cycle_is_symmetric_and_positive(boundary):
-    problem = otf.TransportProblem(texture((9, 7)), texture((9, 7), 1), model="advection", boundary=boundary, steps=2)
-    objective, velocity = StencilObjective(problem.level(), MPI.COMM_WORLD), np.zeros((1, 126))
-    objective.value(velocity)
-    objective.gradient(velocity)
-    objective.update_metric(velocity)
-    matrix = np.array([objective.precondition(column[None])[0] for column in np.eye(126)])
-    assert_close(matrix, matrix.T, 1e-5)  # it is in single precision
-    assert np.linalg.eigvalsh(matrix).min() > 0
+def test_a_wrong_array_does_not_reach_a_kernel():
+    objective = StencilObjective(level_of((4, 6)), MPI.COMM_SELF)
+    control = objective.at_rest()
+    for wrong in control[:, 1:], control.astype(np.float32), np.asfortranarray(control):
+        with pytest.raises(ValueError, match="control must be a contiguous float64 array of 48 values"):
+            objective.value(wrong)
 
 
-@pytest.mark.parallel(2)
-def test_the_multigrid_cycle_is_the_same_on_two_ranks():
-    for shape, boundary in itertools.product([(3, 5), (13, 9), (70, 21), (135, 40)], ["open", "periodic"]):
-        level = otf.TransportProblem(texture(shape), texture(shape, 1), boundary=boundary, steps=2).level()
-        answers = []
-        for comm in MPI.COMM_WORLD, MPI.COMM_SELF:
-            objective = StencilObjective(level, comm)
-            velocity = objective.layout.scatter_velocity(level.h * noise(2, *shape, 2))
-            objective.value(velocity)
-            gradient = objective.gradient(velocity)
-            objective.update_metric(velocity)
-            answers.append(objective.layout.gather_velocity(objective.precondition(gradient)))
-        assert_close(*answers, 1e-5)
+def test_the_compiler_refuses_a_struct_that_it_lays_out_otherwise(capfd):
+    class Packed(ctypes.Structure):
+        _pack_, _layout_ = 1, "ms"
+        _fields_ = ("count", ctypes.c_int), ("weight", ctypes.c_double)
+
+    with pytest.raises(subprocess.CalledProcessError):
+        compiled(declaration(Packed), {})
+    assert "disagree on the layout of Packed" in capfd.readouterr().err
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 7, 64])

@@ -34,7 +34,7 @@ class Grid:
         self.shape, self.comm, self.parameters = self.geometry.shape, comm, parameters
         self.h, self.nodal = self.geometry.h, parameters.nodal
         cells = [count - 1 if self.nodal and not parameters.periodic else count for count in self.shape[::-1]]
-        sides = (cells * self.geometry.widths).tolist()
+        sides = np.multiply(cells, self.geometry.widths).tolist()
         if len(cells) == 2:
             kind = fd.PeriodicRectangleMesh if parameters.periodic else fd.RectangleMesh
             self.mesh = kind(*cells, *sides, quadrilateral=True, comm=comm)

@@ -21,7 +21,8 @@ LOADS = "old_load", "new_load", "gradient", "result"
 CHANGES = "given", "solution", "direction"
 """And of a change of the old state, the new one or the control."""
 
-STEP, COST = ("step",), ("misfit", "running")
+STEP: tuple[str, ...] = ("step",)
+COST: tuple[str, ...] = "misfit", "running"
 
 
 class StructuredDiscretisation(Strips, Discretisation):
@@ -88,7 +89,7 @@ class StructuredDiscretisation(Strips, Discretisation):
         self, slab: int, point: Point, row: Variable, column: Variable, reuse: PETSc.Mat | None = None
     ) -> PETSc.Mat | None:
         names = FIELDS[row.value], FIELDS[column.value]
-        parts: tuple[str, ...] = STEP
+        parts = STEP
         if Variable.MULTIPLIER not in (row, column):
             # The step's share vanishes with the multiplier, and without it all slabs may have one regulariser.
             curved = self.comm.allreduce(bool(point.multiplier.any()), MPI.LOR) and self._has_entries(STEP, names)

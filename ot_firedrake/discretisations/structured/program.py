@@ -87,7 +87,7 @@ class Program:
         The fields and constants that the forms involve.
     """
 
-    def __init__(self, level: Level, layout: Strips, parts: Sequence[str], real: DTypeLike = None) -> None:
+    def __init__(self, level: Level, layout: Strips, parts: Sequence[str], real: DTypeLike | None = None) -> None:
         self.level, self.layout = level, layout
         self.forms = [catalogue.form_of(level, part) for part in parts]
         self.names = {name for form in self.forms for name in form.facts["names"]}

@@ -64,5 +64,5 @@ def source(name: str) -> str:
 
 def preamble(real: str, *structs: type[ctypes.Structure]) -> str:
     """What all C of this folder starts with: its precision, its structs with their checks, and ``strip.h``."""
-    declarations = "".join(declaration(struct) for struct in (Strip, *structs))
+    declarations = declaration(Strip) + "".join(map(declaration, structs))
     return f"#define REAL {real}\n{declarations}{source('strip.h')}"
