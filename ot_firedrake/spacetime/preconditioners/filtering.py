@@ -19,7 +19,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ot_firedrake.discretisations.interface import Point, Variable
-from ot_firedrake.linear.algebra import multiply
 from ot_firedrake.model.level import Array
 from ot_firedrake.spacetime.preconditioners.schur import Approximation, SchurPreconditioner
 from ot_firedrake.spacetime.system import OptimalitySystem
@@ -85,7 +84,7 @@ class FilteredSweeps(Approximation):
         system = self.system
         for slab in reversed(range(system.steps)):
             if slab + 1 < system.steps:
-                carried = multiply(system.couplings[slab + 1], loads[slab + 1], transpose=True)
+                carried = system.coupled(slab + 1, loads[slab + 1], transpose=True)
                 loads[slab] -= self.filtered(slab, carried)
             loads[slab] = system.objective.solvers[slab].solve(loads[slab], transpose=True)
         return loads

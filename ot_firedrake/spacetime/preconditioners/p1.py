@@ -121,7 +121,7 @@ class Filtered(FilteredSweeps):
         result = np.empty_like(loads)
         for slab, load in enumerate(loads):
             if slab:
-                load = load - algebra.multiply(system.couplings[slab], result[slab - 1] / hessian[slab - 1])
+                load = load - system.coupled(slab, result[slab - 1] / hessian[slab - 1])
             result[slab] = self.filtered(slab, hessian[slab] * system.objective.solvers[slab].solve(load))
         return self.backward(result)
 

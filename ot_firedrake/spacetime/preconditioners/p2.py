@@ -73,7 +73,7 @@ class Filtered(FilteredSweeps):
         estimate = np.zeros(system.size)
         for slab in range(first, system.steps):
             if slab > first:
-                estimate = -system.objective.solvers[slab].solve(algebra.multiply(system.couplings[slab], estimate))
+                estimate = -system.objective.solvers[slab].solve(system.coupled(slab, estimate))
             if slab in self.weights:
                 result[slab] = self.filter.apply(slab, loads[slab] - self.weights[slab] * estimate)
                 estimate = (loads[slab] - result[slab]) / self.weights[slab]
