@@ -23,6 +23,7 @@ def window(right=0, down=0, size=64):
 
 
 @BOTH
+@pytest.mark.filterwarnings("ignore:.*blank:ot_firedrake.FitWarning")
 @pytest.mark.parametrize(
     "image", [window(), np.zeros((5, 4)), np.full((3, 3), 0.3)], ids=["photograph", "black", "grey"]
 )

@@ -9,8 +9,8 @@ PACKAGE = Path(__file__).parents[1] / "ot_firedrake"
 LAYERS = [
     "errors",
     "system",
-    "linear",
     "model",
+    "linear",
     "forms",
     "reference",
     "motion",

@@ -142,7 +142,7 @@ class Run:
             state = f"the {measure} at {error:.2g} and the tolerance {tol:g}"
             reason = f"{cause}, with {'the objective still falling' if error <= tol else state}"
             optimiser.move_to_best()
-        elif optimiser.value > self.at_rest:
+        elif settings.undamped and optimiser.value > self.at_rest:
             status, reason = Status.STALLED, "the steps became small, but the objective is higher than at zero velocity"
             optimiser.move_to_best()
         else:

@@ -160,14 +160,25 @@ class Stages:
 
     def begin(self, optimiser: Optimiser, guess: Array | None) -> None:
         """Move an optimiser from rest to a guess in pixels, unless that is worse."""
-        objective, level, at_rest = optimiser.objective, optimiser.objective.level, optimiser.value
+        objective, level = optimiser.objective, optimiser.objective.level
+
+        def badness() -> float:
+            # The regulariser charges for a tear by its height, so it prefers to leave a small, fast object behind. But
+            # it pulls no harder for that height, and the images hold the object where they match.
+            return (
+                objective.mismatch()
+                if isinstance(objective, Advection) and level.parameters.straight
+                else optimiser.value
+            )
+
+        at_rest = badness()
         if guess is not None:
             guess = schedule.refine_time(guess, level.controls)
         if isinstance(objective, Advection):
             guess = self.matcher.improve(objective, objective.in_pixels(optimiser.velocity) if guess is None else guess)
         if guess is not None:
             optimiser.start(objective.from_pixels(guess))
-            if not optimiser.value <= at_rest:
+            if not badness() <= at_rest:
                 optimiser.start(objective.at_rest())
 
     def free_memory(self) -> float:

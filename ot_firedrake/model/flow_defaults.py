@@ -12,19 +12,32 @@ from ot_firedrake.model.preparation import filtered
 SLOPE_SAMPLES = 50_000
 """About how many pixels the mean slope is taken over."""
 
+FLATTEST = 0.05
+"""The least that is taken for the slope, relative to the contrast, so that beta does not vanish for a smooth image."""
 
-def mean_slope(frames: Array, mask: Array, spacing: tuple[float, ...]) -> float:
-    """The mean change of the first and the last frame from one pixel to the next, without their noise and shading."""
+
+def slopes(frames: Array, mask: Array, spacing: tuple[float, ...]) -> tuple[Array, Array | None]:
+    """Samples of the end frames' change from one pixel to the next, without noise and shading, and their weights."""
     geometry = Geometry(mask.shape, spacing, "open")
     ends = filtered(frames[:: len(frames) - 1].astype(np.float32), geometry, smoothing=1.0, detail=3.0)
     stride = max(1, round((mask.size / SLOPE_SAMPLES) ** (1 / mask.ndim)))
     centres = [slice(1, -1, stride)] * mask.ndim
-    squares = 0.0
+    squares = np.zeros((), np.float32)
     for axis, width in enumerate(geometry.widths[::-1] / geometry.h):
         after, before = ((..., *centres[:axis], side, *centres[axis + 1 :]) for side in np.s_[2::stride, :-2:stride])
         squares = squares + ((ends[after] - ends[before]) / (2 * width)) ** 2
-    weights = mask[tuple(centres)]
-    return float(np.average(np.sqrt(squares).mean(axis=0), weights=weights if weights.any() else None))
+    weights = np.broadcast_to(mask[tuple(centres)], squares.shape)
+    return np.sqrt(squares), weights if weights.any() else None
+
+
+def _for_volumes(sizes: Array, weights: Array | None, spread: float) -> dict[str, Any]:
+    """Tissue does not tear, so the regulariser is a square. Against that, a pull that is bounded seldom folds the map.
+
+    A scan is often mostly empty. The slope is therefore weighted by itself, so that the empty share does not count.
+    """
+    mean = float(np.average(sizes, weights=weights))
+    slope = max(float(np.average(sizes**2, weights=weights)) / mean if mean else 0.0, FLATTEST * spread)
+    return {"beta": 0.18 * slope**2, "misfit_threshold": 0.25 * slope, "smoothing": 0.5, "detail": 2.0}
 
 
 def sharp_advection(
@@ -38,14 +51,15 @@ def sharp_advection(
     """The defaults for frames whose brightness has the standard deviation ``spread``, given the options set."""
     if chosen.regulariser != "h1":
         return {"beta": spread**2}
+    sizes, weights = slopes(frames, mask, spacing)
+    if mask.ndim > 2 and chosen.composed:
+        return _for_volumes(sizes, weights, spread)
     # A robust misfit pulls in proportion to the image's slope, so beta follows it. Otherwise fine texture, as in
     # particle images, would tear the flow apart.
-    slope = max(mean_slope(frames, mask, spacing), 0.05 * spread)
+    slope = max(float(np.average(sizes, weights=weights)), FLATTEST * spread)
     defaults = {"beta": 0.6 * spread * slope, "misfit_threshold": 0.02 * spread, "gradient_threshold": 0.02}
     if not chosen.composed:  # a scheme with steps needs smoother images
         return defaults | {"smoothing": 1.0, "detail": 3.0}
-    if mask.ndim > 2:
-        return defaults | {"smoothing": 0.8, "detail": 2.0}
     if len(frames) == 2 and chosen.boundary == "open" and not {"stationary", "straight"} & set(options):
         defaults |= {"straight": True, "stationary": False}
     return defaults | {"smoothing": 0.8, "detail": 2.0}

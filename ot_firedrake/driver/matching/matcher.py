@@ -41,12 +41,11 @@ class Matcher:
             ends = slice(None, None, len(level.frames) - 1)
             raw = self.pyramid.raw(level.shape).channels[ends]
             flow, unhidden = refined(np.moveaxis(guess[0], -1, 0), objective.channels[ends], raw, comm)
-            better = np.moveaxis(flow, 0, -1)[None]
-            if level.valid is not None or level.mask.min() < 1:  # patches would match the values that fill the holes
-                seen = with_visibility(level, guess, comm).valid[-1] * level.mask
-                is_whole = blurred(seen, np.full(2, 2.0)) > WHOLE_PATCH
-                better, unhidden = np.where(is_whole[..., None], better, guess), np.where(is_whole, unhidden, 1)
-            guess = better
+            # Patches would match the values that fill holes in the data, and those that lie beyond the edge.
+            seen = with_visibility(level, guess, comm).valid
+            is_whole = blurred((1 if seen is None else seen[-1]) * level.mask, np.full(2, 2.0)) > WHOLE_PATCH
+            guess = np.where(is_whole[..., None], np.moveaxis(flow, 0, -1), guess)
+            unhidden = np.where(is_whole, unhidden, 1)
         objective.observe(with_visibility(level, guess, comm, unhidden))
         return guess
 

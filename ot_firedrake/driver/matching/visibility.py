@@ -10,6 +10,9 @@ from ot_firedrake.discretisations.characteristics.sampling import Spline
 from ot_firedrake.discretisations.strips import Strips
 from ot_firedrake.model.level import Array, Level
 
+BAND, WIDEST_BAND = 1.5, 0.1
+"""The width that the filters spoil along an edge, as a multiple of theirs, and the largest share of a side for it."""
+
 
 def with_visibility(level: Level, control: Array, comm: MPI.Comm, unhidden: Array | None = None) -> Level:
     """A level of composed advection whose ``valid`` follows a control (controls, *shape, dimension) in pixels.
@@ -40,12 +43,22 @@ def with_visibility(level: Level, control: Array, comm: MPI.Comm, unhidden: Arra
 
 
 def _inside(level: Level, layout: Strips, moves: Array) -> Array:
-    """1 for each of this rank's pixels that is moved to within the image, falling to 0 a pixel beyond its edge."""
-    margin = np.ones(layout.local_shape, layout.dtype)
+    """1 for each of this rank's pixels that lies well within the image before and after a move, falling to 0 outside.
+
+    The filters invent what lies beyond the edge, so a band along it does not compare well with the same content further
+    in. The band is left out gradually, and never takes much of a short side.
+    """
+    parameters, geometry = level.parameters, level.geometry
+    share = np.ones(layout.local_shape, layout.dtype)
     components = moves.reshape(-1, *layout.local_shape)
-    for axis, (component, width) in enumerate(zip(components[::-1], level.geometry.widths[::-1].tolist(), strict=True)):
-        middle = (level.shape[axis] - 1) / 2
-        own = (np.arange(level.shape[axis]) - middle)[layout.rows if axis == 0 else slice(None)]
-        place = component / width + own.astype(layout.dtype).reshape(-1, *[1] * (margin.ndim - 1 - axis))
-        np.minimum(margin, middle + 1 - abs(place), out=margin)
-    return margin.clip(0, 1).ravel()
+    for axis, (component, width) in enumerate(zip(components[::-1], geometry.widths[::-1].tolist(), strict=True)):
+        count = level.shape[axis]
+        band = min(BAND * (parameters.smoothing + parameters.detail) * geometry.h / width, WIDEST_BAND * count)
+        own = (np.arange(count) - (count - 1) / 2)[layout.rows if axis == 0 else slice(None)]
+        place = own.astype(layout.dtype).reshape(-1, *[1] * (share.ndim - 1 - axis))
+        moved = component / width
+        depth = (count + 1) / 2 - np.maximum(abs(moved + place), abs(place))
+        # What has not moved across the band has the same surroundings in both frames.
+        spoilt = band * np.minimum(abs(moved), 1)
+        np.minimum(share, (depth - spoilt / 2) / (1 + spoilt / 2), out=share)
+    return share.clip(0, 1).ravel()
