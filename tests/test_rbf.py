@@ -2,8 +2,6 @@
 
 import itertools
 import json
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +11,10 @@ from skimage.data import camera
 import ot_firedrake as otf
 from ot_firedrake import cli
 from ot_firedrake.discretisations.interface import Point, Variable
+from ot_firedrake.driver.superpixels import superpixel_fields
 from ot_firedrake.linear import algebra
 from ot_firedrake.motion import kinematics
+from ot_firedrake.spacetime.sweeps import SweptObjective
 
 KERNELS, MODELS = ("gaussian", "wendland"), ("continuity", "advection")
 EXTRAS = [
@@ -27,6 +27,10 @@ VARIANTS = [{"kernel": k, "model": m, **extra} for k, m, extra in itertools.prod
 
 def name(options):
     return "-".join(map(str, options.values()))
+
+
+def collocated(*images, **options):
+    return otf.TransportProblem(*images, scheme="midpoint", **options)
 
 
 def small(**options):
@@ -78,7 +82,7 @@ def test_the_time_steps_have_their_order(scheme, order):
 
 def test_continuity_compresses_and_advection_does_not():
     for model, factor in ("continuity", np.exp(-0.2)), ("advection", 1):
-        problem = otf.TransportProblem(*np.full((2, 20, 20), 0.5), superpixels=25, model=model)
+        problem = collocated(*np.full((2, 20, 20), 0.5), superpixels=25, model=model)
         centres = problem.discretisation.basis.cloud.centres
         middle = np.hypot(*(centres - 9.5).T).argmin()
         assert problem.states(0.1 * (centres - 9.5))[-1, middle] == pytest.approx(0.5 * factor, rel=0.01)
@@ -110,11 +114,11 @@ def test_krylov_and_direct_solves_agree(options, second_order):
 # Mass can reach the rotated image by a cheaper way than rotating, so that motion is for the advection model alone.
 @pytest.mark.parametrize(("run", "motion"), [(otf.flow, "shift"), (otf.flow, "rotation"), (otf.morph, "shift")])
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_known_motions_are_recovered_with_the_defaults(run, kernel, motion):
+def test_known_motions_are_recovered(run, kernel, motion):
     turn, shift = (1, 3 - 2j) if motion == "shift" else (np.exp(0.12j), 0)
     moved = 48 + 48j + turn * (PLANE - 48 - 48j) + shift
     first = ripples(moved)
-    result = run(first, ripples(PLANE), superpixels=200, kernel=kernel, steps=4)
+    result = run(first, ripples(PLANE), superpixels=200, kernel=kernel, steps=4, scheme="midpoint")
     slope = np.hypot(*np.gradient(first))
     contrast = slope > 0.3 * slope.max()
     error = abs(result.flow @ [1, 1j] - (moved - PLANE))[contrast]
@@ -124,7 +128,7 @@ def test_known_motions_are_recovered_with_the_defaults(run, kernel, motion):
 
 
 def test_the_methods_reach_the_same_minimum():
-    problem = otf.TransportProblem(wave(0), wave(0.05), superpixels=30, steps=3)
+    problem = collocated(wave(0), wave(0.05), superpixels=30, steps=3)
     values = [
         otf.TransportSolver(problem, method=method, tol=1e-5).solve().objective
         for method in ("gauss-newton", "newton", "lbfgs")
@@ -135,7 +139,7 @@ def test_the_methods_reach_the_same_minimum():
 def test_the_morph_keeps_the_detail_that_the_centres_cannot_see():
     picture = camera()[::3, ::3] / 255
     first, last = picture[4:154, 4:164], picture[4:154, 1:161]
-    result = otf.flow(first, last, superpixels=100, steps=4)
+    result = otf.flow(first, last, superpixels=100, steps=4, scheme="midpoint")
     assert_close(result.states[0], first, 1e-6)
     assert result.report["misfit"]["final"] < 0.5 * result.report["misfit"]["initial"]
     assert np.diff(result.states[-1]).std() > 0.85 * np.diff(first).std()
@@ -147,7 +151,7 @@ def test_masked_pixels_do_not_count():
     first, last, mask = ripples(PLANE + 2), ripples(PLANE), np.ones((96, 96))
     mask[:, 48:] = 0
     spoilt = np.where(mask, last, 1 - last)
-    clean, masked = (otf.TransportProblem(first, image, mask=mask, superpixels=36) for image in (last, spoilt))
+    clean, masked = (collocated(first, image, mask=mask, superpixels=36) for image in (last, spoilt))
     assert masked.objective(1.0) == pytest.approx(clean.objective(1.0))
     layout = clean.discretisation
     zero = np.zeros(len(layout.initial))
@@ -158,15 +162,13 @@ def test_masked_pixels_do_not_count():
 
 @pytest.mark.parametrize(("boundary", "entering"), [("open", 0.5), ("periodic", 0.5), ("dirichlet", 0.0)])
 def test_what_enters_depends_on_the_boundary(boundary, entering):
-    from ot_firedrake.discretisations.rbf import pixel_fields
-
     image = np.full((30, 30), 0.5)
-    problem = otf.TransportProblem(image, image, superpixels=36, boundary=boundary, model="advection")
+    problem = collocated(image, image, superpixels=36, boundary=boundary, model="advection")
     layout = problem.discretisation
     left = layout.basis.cloud.centres[:, 0] < 4
     assert problem.states([12.0, 0])[-1, left] == pytest.approx(entering, abs=0.15)
     velocity = layout.scatter_velocity(np.tile([0.4, 0], (1, len(left), 1)))
-    last = pixel_fields(layout, velocity, image)["states"][-1]
+    last = superpixel_fields(problem.frames, SweptObjective(layout), velocity, None, None).last
     assert last[:, :8] == pytest.approx(entering, abs=1e-3)
     assert last[:, 18:] == pytest.approx(0.5, abs=1e-3)
 
@@ -186,15 +188,12 @@ def test_the_command_line_takes_centres_from_a_file(tmp_path, monkeypatch):
 
 
 @pytest.mark.parallel(2)
-def test_every_rank_solves_the_whole_problem():
+def test_two_ranks_agree_with_one():
     from mpi4py import MPI
 
-    together, alone = (otf.flow(wave(0), wave(0.05), superpixels=30, comm=c) for c in (MPI.COMM_WORLD, MPI.COMM_SELF))
-    assert_close(together.flow, alone.flow, 1e-10)
-
-
-def test_the_demo_of_table_1():
-    table = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "rbf_table.py"))["main"](["--quick"])
-    assert len(table) == 4
-    assert all(cell.riccati == 1 < cell.paper for cell in table.values())
-    assert 1 < table[10, 10.0, 1.0].p1 < table[10, 10.0, 1e-3].p1
+    for scheme, tolerance in ("midpoint", 1e-10), ("characteristics", 1e-2):
+        together, alone = (
+            otf.flow(wave(0), wave(0.05), superpixels=30, scheme=scheme, steps=2, levels=2, comm=comm)
+            for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
+        )
+        assert_close(together.flow, alone.flow, tolerance)

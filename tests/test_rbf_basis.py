@@ -10,10 +10,11 @@ from skimage.data import camera
 
 import ot_firedrake as otf
 from ot_firedrake import io
-from ot_firedrake.discretisations.rbf import pixels, superpixels
-from ot_firedrake.discretisations.rbf.basis import BASES
+from ot_firedrake.discretisations.rbf import superpixels
+from ot_firedrake.discretisations.rbf.basis import BASES, Interpolation
 from ot_firedrake.discretisations.rbf.cloud import Cloud
 from ot_firedrake.discretisations.rbf.costs import Regulariser
+from ot_firedrake.discretisations.rbf.pixels import Pixels
 from ot_firedrake.model.parameters import Parameters
 
 
@@ -36,8 +37,8 @@ def test_linear_functions_are_differentiated_and_interpolated_exactly(kernel):
     linear = np.column_stack([np.ones(cloud.size), cloud.points])
     for axis, D in enumerate(basis.derivatives):
         assert_close(D @ linear, np.tile(np.eye(3)[axis + 1], (cloud.size, 1)), 1e-9)
-    assert_close(pixels.upsample(basis, cloud.centres[None])[0], np.indices((96, 96)).T, 1e-9)
-    assert_close(basis.interpolate(noise(cloud.size, 2), cloud.points), noise(cloud.size, 2), 1e-9)
+    assert_close(Pixels(basis, (96, 96)).interpolate(cloud.centres.T), np.indices((96, 96))[::-1], 1e-9)
+    assert_close(Interpolation(basis, cloud.points).apply(noise(cloud.size, 2)), noise(cloud.size, 2), 1e-9)
 
 
 @pytest.mark.parametrize("kernel", BASES)
@@ -57,8 +58,8 @@ def test_periodic_bases_have_no_seam(kernel):
     errors, seam = derivative_errors(basis, 2 * np.pi), (abs(cloud.points - 0.5) > 5 / 12).any(axis=1)
     assert errors[seam].mean() < 1.5 * errors[~seam].mean() < 0.05
     assert abs(basis.derivatives[0] @ np.ones(cloud.size)).max() < 1e-9
-    exact = np.sin(2 * np.pi * cloud.lattice(cloud.shape)).reshape(96, 96, 2)
-    assert_close(pixels.upsample(basis, np.sin(2 * np.pi * cloud.points)[None])[0], exact, 0.01)
+    exact = np.sin(2 * np.pi * cloud.lattice(cloud.shape).T).reshape(2, 96, 96)
+    assert_close(Pixels(basis, (96, 96)).interpolate(np.sin(2 * np.pi * cloud.points.T)), exact, 0.01)
 
 
 @pytest.mark.parametrize("periodic", [False, True])

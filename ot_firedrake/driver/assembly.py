@@ -28,7 +28,7 @@ def precision(level: Level, settings: Settings) -> type:
 
 def obstacle(level: Level) -> str | None:
     """Why a level cannot run on generated kernels, if it cannot."""
-    if level.parameters.discretisation == "rbf":
+    if level.parameters.collocated:
         return "superpixels are not on a grid"
     if not (level.step_form or level.cost_form):
         return None
@@ -42,9 +42,9 @@ def discretise(
 ) -> Discretisation:
     """The slab interface on generated kernels, on a Firedrake mesh, or on superpixels."""
     if level.parameters.discretisation == "rbf":
-        from ot_firedrake.discretisations import rbf
+        from ot_firedrake.discretisations.rbf.collocation import Collocation
 
-        return rbf.discretise(level, centres)
+        return Collocation(level, centres)
     if assembly == "ufl":
         require_firedrake()
     from ot_firedrake.spacetime.assembly import discretise
@@ -65,6 +65,11 @@ def along_characteristics(level: Level, comm: MPI.Comm) -> Objective:
 
 def exact_objective(level: Level, comm: MPI.Comm, centres: Array | None) -> Objective:
     """The objective to rounding, for any level in double precision."""
+    if level.parameters.restricted:
+        from ot_firedrake.discretisations.rbf.centres import Centres
+        from ot_firedrake.discretisations.rbf.restriction import Restriction
+
+        return Restriction(along_characteristics(level, comm), Centres(level, centres))
     if level.parameters.scheme == "characteristics":
         return along_characteristics(level, comm)
     from ot_firedrake.spacetime.objective import StencilObjective

@@ -82,12 +82,22 @@ class Evaluator:
 
     def states(self, velocity: ArrayLike, source: ArrayLike | None) -> Array:
         objective, local, _ = self._sweep(velocity, source)
-        level = objective.level
-        if not isinstance(objective, Advection):
-            return objective.layout.gather(objective.states)
-        if not level.parameters.straight:
-            return objective.all_states()
-        first, last = level.frames[0], level.frames[-1]
-        motion = follow(objective.in_pixels(local), level.steps, vars(level.parameters), first, last)
-        sampler = Sampler(first, level.shape, level.geometry.periodic)
-        return np.array([first, *(sampler(origin) for origin in motion.origins())])
+        if not self._parameters.restricted:
+            return _states(objective, local)
+        from ot_firedrake.discretisations.rbf import restriction, superpixels
+
+        assert isinstance(objective, restriction.Restriction)
+        return superpixels.sample(_states(objective.grid, objective.on_grid(local)), objective.layout.basis.cloud)
+
+
+def _states(objective: Objective, local: Array) -> Array:
+    """The whole states at the control of the latest sweep."""
+    level = objective.level
+    if not isinstance(objective, Advection):
+        return objective.layout.gather(objective.states)
+    if not level.parameters.straight:
+        return objective.all_states()
+    first, last = level.frames[0], level.frames[-1]
+    motion = follow(objective.in_pixels(local), level.steps, vars(level.parameters), first, last)
+    sampler = Sampler(first, level.shape, level.geometry.periodic)
+    return np.array([first, *(sampler(origin) for origin in motion.origins())])

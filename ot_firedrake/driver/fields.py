@@ -49,8 +49,6 @@ def grid_fields(
     *,
     states: Array | None = None,
     gains: Sequence[float] | None = None,
-    superpixels: Array | None = None,
-    centres: Array | None = None,
 ) -> Fields:
     """Return the result's arrays on every rank.
 
@@ -67,8 +65,6 @@ def grid_fields(
         The discrete states on the control's grid. By default, the first frame is carried along the paths.
     gains : sequence of float, optional
         A factor for each state, which undoes the correction of mass. Given states are scaled in place.
-    superpixels, centres : arrays, optional
-        Those of the RBF discretisation, on the control's grid.
     """
     shape, solved = frames.grey.shape[1:], control.shape[1:-1]
     periodic = parameters.periodic
@@ -101,11 +97,6 @@ def grid_fields(
     if control.shape[-1] > len(shape):
         rates = control[..., -1].astype(precision(shape))
         arrays["source"] = _each(rates, lambda rate: resize(rate, shape, periodic))
-    if superpixels is not None:
-        nearest = [((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(solved, shape, strict=True)]
-        arrays["superpixels"] = superpixels[np.ix_(*nearest)]
-    if centres is not None:
-        arrays["centres"] = centres if shape == solved else (centres + 0.5) * np.divide(shape, solved)[::-1] - 0.5
     if frames.affine is not None:
         arrays["affine"] = in_millimetres(frames.affine, frames.original.unit)
     arrays |= {"target": frames.grey[-1], "colour": colour, "spacing": frames.spacing}

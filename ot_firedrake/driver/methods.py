@@ -66,7 +66,7 @@ METHODS = (
         "a preconditioner, a Krylov option or undamped steps were asked for",
     ),
     Rule(
-        lambda case: case.level.parameters.discretisation == "rbf",
+        lambda case: case.level.parameters.collocated,
         "gauss-newton",
         "collocation on superpixels has small blocks",
     ),
@@ -105,7 +105,7 @@ def resolve(case: Case) -> tuple[Settings, dict[str, str]]:
     assembly, why_assembly = _assembly(case)
     # Coarse levels gain nothing for Gauss-Newton on the paper's problem, whose blur differs from level to level.
     levels = settings.levels or (1 if method != "lbfgs" and parameters.scheme == "lax-friedrichs" else None)
-    one_level = parameters.discretisation == "rbf" or settings.undamped or settings.dense
+    one_level = parameters.collocated or settings.undamped or settings.dense
     most_iterations = 3000 if method == "lbfgs" else 200
     resolved = replace(
         settings,

@@ -55,12 +55,11 @@ def fields_of(frames: Frames, posed: Posed, objective: Objective, control: Array
     ratios = posed.mass_ratios
     gains = None if ratios is None else [float(level.blend(ratios, step)) for step in range(level.steps + 1)]
     if level.parameters.discretisation == "rbf":
-        from ot_firedrake.discretisations.rbf import pixel_fields
+        from ot_firedrake.driver.superpixels import superpixel_fields
 
-        velocity, further = pixel_fields(objective.layout, control)
-    else:
-        velocity, further = objective.in_pixels(control), {"states": discrete_states(posed, objective, control)}
-    return grid_fields(frames, velocity, level.parameters, level.steps, comm, gains=gains, **further)
+        return superpixel_fields(frames, objective, control, comm, gains)
+    velocity, states = objective.in_pixels(control), discrete_states(posed, objective, control)
+    return grid_fields(frames, velocity, level.parameters, level.steps, comm, gains=gains, states=states)
 
 
 def _notes(level: Level, fields: Fields, ending: Ending, iterations: list, misfit: float) -> list[str]:

@@ -1,5 +1,6 @@
 """What is minimised: the frames, the parameters and the forms."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -187,21 +188,35 @@ class TransportProblem:
     def discretisation(self) -> "Discretisation":
         """The slab interface at full resolution. On a grid, its ``lagrangian`` is the UFL form of one slab.
 
-        Characteristics have no form of their own, so for them it is that of the midpoint rule on the same grid.
+        Characteristics have no form of their own, so for them it is that of the midpoint rule on the same points.
         """
         comm, level = self.comm, self.level()
         from ot_firedrake.driver.assembly import discretise
 
         if level.parameters.discretisation == "rbf":
-            return discretise(level, comm, "ufl", self.centres)
+            return discretise(self._collocated_level(), comm, "ufl", self.centres)
         return discretise(replace(level, parameters=level.parameters.eulerian()), comm, "ufl", grid=self.grid)
+
+    def _collocated_level(self) -> Level:
+        """Collocation has defaults of its own, and blurs the frames itself."""
+        if self.parameters.collocated:
+            return self.level()
+        collocated = copy.copy(self)
+        collocated.options = self.options | {"scheme": "midpoint", "straight": False}
+        collocated.settle({})
+        return collocated.level()
 
     @cached_property
     def _evaluator(self) -> "Evaluator":
         comm = self.comm
         from ot_firedrake.driver.evaluation import Evaluator
 
-        return Evaluator(self.level, self.parameters, comm, self.centres)
+        centres = self.centres
+        if centres is None and self.parameters.restricted:  # as in a solve, they are found before any filtering
+            from ot_firedrake.discretisations.rbf.superpixels import segment
+
+            centres = segment(self.posed.level.frames[0], self.parameters.superpixels)[1]
+        return Evaluator(self.level, self.parameters, comm, centres)
 
     def objective(self, velocity: ArrayLike, source: ArrayLike | None = None) -> float:
         """The objective for a velocity in pixels per unit time, which is broadcast to (steps, *shape, dimension).

@@ -109,7 +109,12 @@ class TransportSolver:
         )
         options = self.settings.petsc_options(), self.settings.solver_parameters
         self._options = SolverOptions(*options, self._prefix, self.problem.comm)
-        self._stages = Stages(self.problem, self.settings, self._options.prefix)
+        stages = Stages
+        if self._posed.level.parameters.restricted:
+            from ot_firedrake.driver.superpixels import SuperpixelStages
+
+            stages = SuperpixelStages
+        self._stages = stages(self.problem, self.settings, self._options.prefix)
 
     def solve(
         self,

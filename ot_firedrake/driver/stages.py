@@ -15,7 +15,7 @@ from ot_firedrake.driver.problem import TransportProblem
 from ot_firedrake.driver.run import Ending, Progress, Run
 from ot_firedrake.driver.settings import Settings
 from ot_firedrake.driver.starts import Start, other_starts
-from ot_firedrake.model.level import Array
+from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.pyramid import Pyramid
 from ot_firedrake.optimisers.optimiser import Optimiser
 from ot_firedrake.system.ranks import private
@@ -52,13 +52,24 @@ class Stages:
         self.problem, self.settings, self.prefix = problem, settings, prefix
         self.finest = finest = problem.posed.level
         limit = SMALL[len(problem.shape)]
-        coarse = schedule.shapes(finest.geometry, finest.parameters, settings.levels)[:-1]
+        geometry = finest.geometry.resampled(self.finest_shape())
+        coarse = schedule.shapes(geometry, finest.parameters, settings.levels)[:-1]
         coarse = [shape for shape in coarse if shape[0] >= problem.comm.size or max(shape) <= limit]
-        self.shapes = [*coarse, problem.shape]
+        self.shapes = [*coarse, geometry.shape]
         self.last = len(coarse)
         self.small = sum(max(shape) <= limit for shape in coarse)
         self.free = self.free_memory()
         self.check_memory(problem.shape, schedule.steps_for(None, finest.parameters, finest=True))
+
+    def finest_shape(self) -> tuple[int, ...]:
+        return self.finest.shape
+
+    def optimiser(self, level: Level, comm: MPI.Comm) -> Optimiser:
+        return assembly.optimiser_for(level, comm, self.settings, self.prefix, self.problem.centres)
+
+    def advection(self, objective: Objective) -> Advection | None:
+        """The part of an objective that the matcher works on, if it has one."""
+        return objective if isinstance(objective, Advection) else None
 
     def solve(self, run: Run, guess: Array | None, arrays: Arrays | None) -> tuple[Objective, Ending]:
         """Go on from the stage in ``run.progress``, at a control in pixels, a checkpoint's arrays, or rest."""
@@ -133,7 +144,7 @@ class Stages:
         self.check_ahead(shape, progress.steps)
         level = self.pyramid.level(shape, progress.steps)
         comm = private(MPI.COMM_SELF) if progress.stage < self.small else self.problem.comm
-        optimiser = assembly.optimiser_for(level, comm, self.settings, self.prefix, self.problem.centres)
+        optimiser = self.optimiser(level, comm)
         try:
             optimiser.start(optimiser.objective.at_rest())
             run.measure_rest(optimiser)
@@ -146,16 +157,16 @@ class Stages:
         finally:
             optimiser.close()
         objective = optimiser.objective
-        if not depth and isinstance(objective, Advection):  # the problem's own objective counts hidden pixels too
-            objective.observe(level)
+        if not depth and (advection := self.advection(objective)):  # the problem's own counts hidden pixels too
+            advection.observe(level)
             ending.objective = objective.value(ending.velocity)
         return objective, ending
 
     def restore(self, optimiser: Optimiser, arrays: Arrays) -> None:
         """Move an optimiser to where a checkpoint left it."""
-        objective = optimiser.objective
-        if isinstance(objective, Advection) and "valid" in arrays:
-            objective.observe(replace(objective.level, valid=arrays["valid"]))
+        advection = self.advection(optimiser.objective)
+        if advection and "valid" in arrays:
+            advection.observe(replace(advection.level, valid=arrays["valid"]))
         optimiser.restore(arrays)
 
     def begin(self, optimiser: Optimiser, guess: Array | None) -> None:
@@ -174,8 +185,8 @@ class Stages:
         at_rest = badness()
         if guess is not None:
             guess = schedule.refine_time(guess, level.controls)
-        if isinstance(objective, Advection):
-            guess = self.matcher.improve(objective, objective.in_pixels(optimiser.velocity) if guess is None else guess)
+        if advection := self.advection(objective):
+            guess = self.matcher.improve(advection, objective.in_pixels(optimiser.velocity) if guess is None else guess)
         if guess is not None:
             optimiser.start(objective.from_pixels(guess))
             if not badness() <= at_rest:

@@ -111,6 +111,16 @@ class Parameters:
         return self.scheme == "characteristics" and self.model == "advection" and not (self.diffusion or self.source)
 
     @property
+    def collocated(self) -> bool:
+        """Whether the states are at the centres of superpixels, as well as the velocity."""
+        return self.discretisation == "rbf" and self.scheme != "characteristics"
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the velocity is at the centres of superpixels, and the states at the pixels."""
+        return self.discretisation == "rbf" and self.scheme == "characteristics"
+
+    @property
     def nodal(self) -> bool:
         """Whether the pixels are the vertices of Q1 elements, and not the cells of DG0."""
         return self.scheme != "lax-friedrichs"

@@ -9,11 +9,11 @@ from typing import Any, Literal, TypedDict, get_args
 import numpy as np
 
 from ot_firedrake.errors import InputError
+from ot_firedrake.model import rbf_defaults
 from ot_firedrake.model.flow_defaults import sharp_advection
 from ot_firedrake.model.level import Array
 from ot_firedrake.model.morph_defaults import sharp_continuity
 from ot_firedrake.model.parameters import Boundary, Kernel, Model, Parameters, Regulariser, Scheme, Space, Tracking
-from ot_firedrake.model.rbf_defaults import sharp_rbf
 
 Preset = Literal["sharp", "paper"]
 
@@ -59,17 +59,19 @@ def contrast(frames: Array, mask: Array) -> float:
 def sharp(options: Mapping[str, Any], frames: Array, mask: Array, spacing: tuple[float, ...]) -> dict[str, Any]:
     """The defaults of ``morph`` and ``flow``, given the options that are set."""
     count, spread = len(frames), contrast(frames, mask)
-    on_grid = options.get("discretisation", "grid") == "grid"
     defaults: dict[str, Any] = {"regulariser": "h1", "boundary": "open", "tracking": "frames"}
-    defaults["scheme"] = "characteristics" if on_grid else "midpoint"
+    defaults["scheme"] = "characteristics"
     chosen = Parameters(**defaults | dict(options))
     defaults["delta"] = (count - 1) / chosen.gamma if count > 2 else 0.0
     if chosen.model == "continuity":
         defaults["mass_correction"] = True
     else:
         defaults["stationary"] = count == 2 and not chosen.straight
-    if not on_grid:
-        return defaults | sharp_rbf(chosen, spread)
+    if chosen.discretisation == "rbf":
+        rbf_defaults.check_terms(chosen)
+        if chosen.collocated:
+            return defaults | rbf_defaults.sharp_rbf(chosen, spread)
+        frames, mask, spacing = rbf_defaults.as_compared(chosen, frames, mask, spacing)
     defaults["steps"] = None
     if chosen.model == "continuity":
         return defaults | sharp_continuity(chosen, frames, mask, spread, spacing)
@@ -106,8 +108,8 @@ def resolve(
 
 def check_terms(parameters: Parameters) -> None:
     """Refuse choices that do not go together."""
-    if parameters.scheme == "characteristics" and parameters.discretisation == "rbf":
-        raise InputError("scheme characteristics needs discretisation grid")
+    if parameters.discretisation == "rbf":
+        rbf_defaults.check_terms(parameters)
     if parameters.source and parameters.mass_correction:
         raise InputError("a source accounts for the change of mass, so it cannot go with mass_correction")
     if parameters.straight and not (parameters.composed and parameters.regulariser != "kinetic"):

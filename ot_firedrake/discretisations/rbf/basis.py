@@ -7,7 +7,7 @@ or mirror images, so that a centre by the edge has neighbours on all sides.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -35,13 +35,7 @@ _POINTS_AT_ONCE = 2048
 
 
 class Basis(ABC):
-    """One kernel, of width ``cloud.spacing / shape_parameter``, at each centre.
-
-    Attributes
-    ----------
-    derivatives
-        The matrices that take values at the centres to the derivatives by x and by y there.
-    """
+    """One kernel, of width ``cloud.spacing / shape_parameter``, at each centre."""
 
     reach: ClassVar[float]
     """The distance, in widths, beyond which the kernel is zero or lost in rounding."""
@@ -66,7 +60,6 @@ class Basis(ABC):
         polynomials = self._polynomials(cloud.points)
         self._moments = self._solve(polynomials)
         self._fit = np.linalg.solve(polynomials.T @ self._moments, self._moments.T)
-        self.derivatives = self._differentiate()
 
     @staticmethod
     @abstractmethod
@@ -85,11 +78,10 @@ class Basis(ABC):
     @abstractmethod
     def _differentiate(self) -> list[Matrix]: ...
 
-    def interpolate(self, values: Array, points: Array) -> Array:
-        """The interpolants (len(points), K) of K fields (n, K), formed for a few points at a time."""
-        weights, polynomial = self._coefficients(values)
-        parts = np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE))
-        return np.concatenate([self._kernels(part) @ weights + self._polynomials(part) @ polynomial for part in parts])
+    @cached_property
+    def derivatives(self) -> list[Matrix]:
+        """The matrices that take values at the centres to the derivatives by x and by y there."""
+        return self._differentiate()
 
     def _coefficients(self, values: Array) -> tuple[Array, Array]:
         polynomial = self._fit @ values
@@ -116,6 +108,26 @@ class Basis(ABC):
         )
 
 
+class Interpolation:
+    """The linear map from K fields (n, K) at a basis's centres to their interpolants (len(points), K)."""
+
+    def __init__(self, basis: Basis, points: Array) -> None:
+        self._basis = basis
+        parts = np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE))
+        self._kernels = scipy.sparse.vstack([basis._kernels(part).tocsr() for part in parts], format="csr")
+        self._polynomials = basis._polynomials(points)
+
+    def apply(self, values: Array) -> Array:
+        weights, polynomial = self._basis._coefficients(values)
+        return self._kernels @ weights + self._polynomials @ polynomial
+
+    def adjoint(self, loads: Array) -> Array:
+        basis = self._basis
+        by_weights = basis._solve(self._kernels.T @ loads)
+        by_polynomial = self._polynomials.T @ loads - basis._polynomials(basis.cloud.points).T @ by_weights
+        return by_weights + basis._fit.T @ by_polynomial
+
+
 class Gaussian(Basis):
     r"""The paper's :math:`e^{-r^2}`. The derivatives are those of the interpolant, so they are dense."""
 
@@ -133,7 +145,7 @@ class Gaussian(Basis):
         entries = matrix.toarray()
         factors = scipy.linalg.cho_factor(entries)
         reciprocal = scipy.linalg.lapack.dpocon(factors[0], entries.sum(axis=0).max())[0]
-        return partial(scipy.linalg.cho_solve, factors), 1 / reciprocal if reciprocal else np.inf
+        return partial(scipy.linalg.cho_solve, factors, check_finite=False), 1 / reciprocal if reciprocal else np.inf
 
     def _differentiate(self) -> list[Matrix]:
         weights, polynomial = self._coefficients(np.eye(self.cloud.size))

@@ -32,6 +32,8 @@ class Faces(NamedTuple):
 class Cloud:
     """Centres (n, 2), given as x and y in the pixels of an image of some shape.
 
+    ``widths`` are a pixel's along x and y, in image lengths. By default it is square.
+
     Attributes
     ----------
     points, extent
@@ -44,14 +46,14 @@ class Cloud:
         The faces between cells, each listed from both sides, and those on the edge of an image that is not periodic.
     """
 
-    def __init__(self, centres: Array, shape: tuple[int, int], periodic: bool) -> None:
+    def __init__(self, centres: Array, shape: tuple[int, ...], periodic: bool, widths: Array | None = None) -> None:
         _check(centres, shape)
         self.centres, self.shape, self.periodic, self.size = centres, shape, periodic, len(centres)
-        self.h = 1 / max(shape)
-        self.extent = self.h * np.array(shape[::-1])
+        self.widths = np.full(2, 1 / max(shape)) if widths is None else widths
+        self.extent = self.widths * shape[::-1]
         self.spacing = math.sqrt(self.extent.prod() / self.size)
         margin = 1e-4 * self.spacing  # a centre on the very edge would coincide with its mirror image
-        self.points = np.clip((centres + 0.5) * self.h, margin, self.extent - margin)
+        self.points = np.clip((centres + 0.5) * self.widths, margin, self.extent - margin)
         self.tree = KDTree(self.points, boxsize=self.extent if periodic else None)
         self.closest = self._separation()
         self.interior, self.boundary = self._faces()
@@ -69,15 +71,16 @@ class Cloud:
         near = np.flatnonzero(((points >= -reach) & (points <= self.extent + reach)).all(axis=1))
         return points[near], near % self.size
 
-    def lattice(self, shape: tuple[int, int]) -> Array:
+    def lattice(self, shape: tuple[int, ...]) -> Array:
         """The middles (rows * columns, 2) of the pixels of the same image at another resolution."""
         rows, columns = np.indices(shape).reshape(2, -1) + 0.5
         return np.column_stack([columns / shape[1], rows / shape[0]]) * self.extent
 
     def reduced_shape(self, resolution: float) -> tuple[int, int]:
         """The image's shape, shrunk if it has more than ``resolution`` pixels to a spacing."""
-        scale = min(1.0, resolution * self.h / self.spacing)
-        rows, columns = (max(min(side, 4), round(side * scale)) for side in self.shape)
+        scales = np.minimum(1.0, resolution * self.widths[::-1] / self.spacing).tolist()
+        sides = zip(self.shape, scales, strict=True)
+        rows, columns = (max(min(side, 4), round(side * scale)) for side, scale in sides)
         return rows, columns
 
     def _separation(self) -> float:
@@ -101,7 +104,7 @@ class Cloud:
         return Faces(*(field[inside] for field in faces)), Faces(*(field[edge] for field in faces))
 
 
-def _check(centres: Array, shape: tuple[int, int]) -> None:
+def _check(centres: Array, shape: tuple[int, ...]) -> None:
     if centres.ndim != 2 or centres.shape[1] != 2 or len(centres) < 4:
         raise InputError(f"centres must be at least 4 rows of x and y, not an array of shape {centres.shape}")
     inside = ((centres >= -0.5) & (centres <= np.array(shape[::-1]) - 0.5)).all(axis=1)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ot_firedrake.discretisations.interface import Discretisation, Point, Variable
 from ot_firedrake.discretisations.rbf import superpixels
-from ot_firedrake.discretisations.rbf.basis import Basis, Matrix
+from ot_firedrake.discretisations.rbf.basis import Matrix
+from ot_firedrake.discretisations.rbf.centres import Centres
 from ot_firedrake.discretisations.rbf.costs import Regulariser, penalty
 from ot_firedrake.discretisations.rbf.transport import Transport, add_diagonal
 from ot_firedrake.linear import algebra
@@ -24,7 +24,7 @@ def to_petsc(matrix: Matrix) -> PETSc.Mat:
     return algebra.from_local_rows(rows, rows.shape[1], PETSc.COMM_SELF)
 
 
-class Collocation(Discretisation):
+class Collocation(Centres, Discretisation):
     r"""Collocation with the values at the centres as unknowns. The residual of a step is
 
     .. math:: \tau V \big(y^{k+1} - y^k + \tau f(\theta y^{k+1} + (1 - \theta) y^k, m)\big),
@@ -32,29 +32,23 @@ class Collocation(Discretisation):
     where V holds the areas of the Voronoi cells and f is the rate of `Transport`. The midpoint rule has
     :math:`\theta = 1/2`, and the scheme ``lax-friedrichs`` stands for the paper's backward Euler, :math:`\theta = 1`.
 
-    Every rank holds the whole problem. A whole field has shape (n,) or (n, 2); a local velocity lists x, then y.
-
     Attributes
     ----------
-    basis
-        The kernels, and their ``cloud`` of centres.
-    labels
-        The superpixel (H, W) of each pixel.
     frames
         The frames' values (F, n) at the centres.
     """
 
-    def __init__(self, level: Level, basis: Basis, labels: superpixels.Labels) -> None:
-        self.level, self.basis, self.labels, self.comm = level, basis, labels, MPI.COMM_SELF
-        cloud, parameters = basis.cloud, level.parameters
-        self.volumes, self.velocity_volumes = cloud.areas, np.tile(cloud.areas, 2)
+    def __init__(self, level: Level, given: Array | None) -> None:
+        super().__init__(level, given)
+        self.level = self.described(level)
+        cloud, parameters = self.basis.cloud, level.parameters
         self.frames = superpixels.sample(level.frames, cloud)
         self.initial = self.frames[0]
-        self._observed = cloud.areas * superpixels.shares(level.mask, labels, cloud)
+        self._observed = cloud.areas * superpixels.shares(level.observed(level.steps - 1), self.labels, cloud)
         self._theta = theta = 0.5 if parameters.scheme == "midpoint" else 1.0
         self._identity, self._scale = level.tau * cloud.areas, level.tau**2 * cloud.areas
         self._shares = {OLD: (-1, 1 - theta), NEW: (1, theta)}  # of each state in the difference, and in the rate
-        self._transport = Transport(basis, parameters.model)
+        self._transport = Transport(self.basis, parameters.model)
         self._regulariser = Regulariser(cloud, parameters, parameters.beta * level.tau)
         self._regulariser_at_rest = to_petsc(self._regulariser.hessian(np.zeros(2 * cloud.size)))
 
@@ -108,15 +102,3 @@ class Collocation(Discretisation):
         difference = point.new - self.level.blend(self.frames, slab + 1)
         values, factor = penalty(difference**2, self.level.parameters.misfit_threshold)
         return float(weights @ values), weights * factor * difference, weights * factor**3
-
-    def scatter(self, fields: Array) -> Array:
-        return fields.copy()
-
-    def gather(self, values: Array) -> Array:
-        return values.copy()
-
-    def scatter_velocity(self, fields: Array) -> Array:
-        return fields.swapaxes(1, 2).copy().reshape(len(fields), -1)
-
-    def gather_velocity(self, values: Array) -> Array:
-        return values.reshape(len(values), 2, -1).swapaxes(1, 2).copy()

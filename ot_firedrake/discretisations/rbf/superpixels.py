@@ -49,13 +49,13 @@ def segment(image: Array, count: int) -> tuple[Labels, Array]:
         labels[labels == merged] = kept
     if len(centroids) < 4:
         raise InputError(f"the image splits into only {len(centroids)} superpixels; ask for more than {count}")
-    return _resized(labels, image.shape), centroids * np.divide(image.shape, labels.shape)[::-1] - 0.5
+    return resized(labels, image.shape), centroids * np.divide(image.shape, labels.shape)[::-1] - 0.5
 
 
 def nearest_centre(cloud: Cloud) -> Labels:
     """The Voronoi cell (H, W) of each pixel, which stands for its superpixel when the centres are the user's."""
     shape = cloud.reduced_shape(2 * RESOLUTION[1])
-    return _resized(cloud.tree.query(cloud.lattice(shape))[1].reshape(shape), cloud.shape)
+    return resized(cloud.tree.query(cloud.lattice(shape))[1].reshape(shape), cloud.shape)
 
 
 def sample(frames: Array, cloud: Cloud) -> Array:
@@ -77,10 +77,11 @@ def sample(frames: Array, cloud: Cloud) -> Array:
 def shares(mask: Array, labels: Labels, cloud: Cloud) -> Array:
     """The mean of a mask over each superpixel, or its value at the centre of one that is smaller than a pixel."""
     counts, sums = (np.bincount(labels.ravel(), weights, cloud.size) for weights in (None, mask.ravel()))
-    columns, rows = (cloud.points / cloud.h).astype(int).T
+    columns, rows = (cloud.points / cloud.widths).astype(int).T
     return np.where(counts > 0, sums / np.maximum(counts, 1), mask[rows, columns])
 
 
-def _resized(labels: NDArray[np.integer], shape: tuple[int, ...]) -> Labels:
+def resized(labels: NDArray[np.integer], shape: tuple[int, ...]) -> Labels:
+    """Labels at another resolution."""
     indices = (((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(labels.shape, shape, strict=True))
     return labels.astype(np.int32)[np.ix_(*indices)]
