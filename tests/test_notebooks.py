@@ -18,6 +18,7 @@ NAMES = [
     "3_preconditioners",
     "4_optical_flow",
     "5_superpixels_and_rbfs",
+    "7_registering_a_volume",
 ]
 
 
@@ -138,6 +139,21 @@ def test_preconditioners(tmp_path):
         assert final_time <= 8 < own < p1
         assert final_time < p2 < p1
     assert (np.diff(counts["two sweeps"]) > 0).all()
+
+
+def test_registering_a_volume(tmp_path):
+    _, (errors, overlaps, growths, difference) = execute(
+        "7_registering_a_volume",
+        tmp_path,
+        "{name: error.mean() for name, error in errors.items()}",
+        "overlaps",
+        "growths",
+        "difference",
+    )
+    assert errors["inverse=True"] < errors["minus the flow"] / 2 < errors["no motion"] / 10
+    assert overlaps[0] < 0.85 and overlaps[1] > 0.95
+    assert 0.85 * growths[0] < growths[1] < growths[0]
+    assert difference < 1e-3
 
 
 def test_optical_flow(tmp_path):

@@ -23,8 +23,13 @@ _WIDTH, _MARGIN, _LINE = 15.0, 0.12, 0.21  # inches: the sheet, what parts its p
 _TITLES, _KEYS = 0.5, 0.75  # inches above and below a row of panels
 _ARROWS_A_SIDE = 18
 _WARNING_COLOUR = "#b00020"
-_EMPTY = 1e-3  # of the peak density; where there is less, an optimal map moves nothing and means nothing
-_CURVES = {"objective": "objective", "gradient_norm": "relative gradient", "gap": "duality gap"}
+_EMPTY = 1e-3  # of the peak density; where there is less, a flow whose cost follows the density means nothing
+_CURVES = {
+    "objective": "objective",
+    "gradient_norm": "relative gradient",
+    "gap": "duality gap",
+    "misplaced": "misplaced mass",
+}
 
 
 class _Sheet(Figure):
@@ -39,6 +44,8 @@ class _Sheet(Figure):
 def draw_summary(scene: Scene) -> Figure:
     """Draw the states above, and the flow, the misfit, the Jacobian and the history below, without pyplot."""
     lower = [_draw_flow, _draw_misfit, _draw_jacobian]
+    if scene.report.get("distance") is not None:  # a geodesic ends on its target
+        lower.remove(_draw_misfit)
     if scene.source is not None:
         lower.insert(1, _draw_source)
     if scene.superpixels is not None:
@@ -98,16 +105,20 @@ def _draw_state(planes: list[np.ndarray], title: str, axes: Axes, scene: Scene) 
         panel.name_sections()
 
 
+def _follows_mass(scene: Scene) -> bool:
+    """Whether the flow's cost is weighted by the density, so that empty space moves for free."""
+    return scene.report.get("distance") is not None or scene.parameters.get("regulariser") == "kinetic"
+
+
 def _occupied(scene: Scene) -> np.ndarray:
-    """Where the flow means something: everywhere, but for the empty space of an optimal map."""
-    if scene.report.get("distance") is None:
+    """Where the flow means something."""
+    if not _follows_mass(scene):
         return np.broadcast_to(True, scene.shape)
     return scene.states[0] > _EMPTY * scene.states[0].max()
 
 
 def _draw_flow(axes: Axes, scene: Scene) -> None:
-    convex = scene.report.get("distance") is not None
-    panel = Panel(axes, scene, "Optimal map, where there is mass" if convex else "Flow")
+    panel = Panel(axes, scene, "Flow, where there is mass" if _follows_mass(scene) else "Flow")
     occupied = _occupied(scene)
     planes = [shrunk(section.vectors(scene.flow) * section.cut(occupied)[..., None]) for section in scene.sections]
     longest = max(longest_vector(plane) for plane in planes)
@@ -155,7 +166,7 @@ def _draw_superpixels(axes: Axes, scene: Scene) -> None:
 
 def _draw_signed(panel: Panel, planes: list[np.ndarray], colours: str, limit: float) -> None:
     panel.show(planes, colours, (-limit, limit))
-    panel.colour_bar(colours, [f"{-limit:.2g}", "0", f"{limit:.2g}"])
+    panel.colour_bar(colours, [f"{-limit:.3g}", "0", f"{limit:.3g}"])
 
 
 def _draw_source(axes: Axes, scene: Scene) -> None:
@@ -218,5 +229,5 @@ def _draw_convergence(axes: Axes, report: dict) -> None:
     axes.set_xlabel("Iteration", fontsize=8, labelpad=1)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.yaxis.set_major_formatter(lambda exponent, _: f"{10**exponent:.2g}")
+    axes.yaxis.set_major_formatter(lambda exponent, _: f"{10**exponent:.3g}")
     axes.tick_params(labelsize=8)
