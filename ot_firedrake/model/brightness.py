@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ot_firedrake.model import exposure
-from ot_firedrake.model.bulk import GROSS, VISIBLE, Bulk, bulk_of, sparse_grid
+from ot_firedrake.model.bulk import GROSS, VISIBLE, Bulk, bulk_of, is_blank, sparse_grid
 from ot_firedrake.model.exposure import Correction, View
 from ot_firedrake.model.geometry import Array
 from ot_firedrake.model.missing import fill
@@ -166,8 +166,7 @@ class _Frames:
         self.notes.append("sharp patches far outside the images' range were dimmed for the solve")
 
     def _is_blank(self, index: int) -> bool:
-        bulk = self._bulks[index]
-        return bulk.most - bulk.least <= 1e-6 * abs(bulk.most)  # resampling is in single precision
+        return is_blank(self._bulks[index].least, self._bulks[index].most)
 
     def match_exposures(self) -> None:
         """Give every frame, and each of its colours, the gain and baseline of the first."""
@@ -184,9 +183,10 @@ class _Frames:
             _apply(channels, [corrections[index][number] for index in indices])
         gains = [1 / each.gain for frame in changed.values() for each in frame]
         least, most = f"{min(gains):.3g}", f"{max(gains):.3g}"
+        span = least if least == most else f"{least} to {most}"
         self.notes.append(
             f"the gain or baseline differs from the first frame's in {len(changed)} of the {len(self.grey)} frames "
-            f"(contrast {least if least == most else f'{least} to {most}'} times its own), and was matched for the solve"
+            f"(contrast {span} times its own), and was matched for the solve"
         )
 
     def _corrections(self, indices: list[int]) -> list[list[Correction]]:

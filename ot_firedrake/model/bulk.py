@@ -76,6 +76,11 @@ def bulk_of(frame: Array, known: Array | None) -> Bulk:
     return Bulk(least, most, low, high, populated, bool(structured))
 
 
+def is_blank(least: float, most: float) -> bool:
+    """Whether a frame with these extremes has one value, but for resampling in single precision."""
+    return bool(most - least <= 1e-6 * abs(most))
+
+
 def adjacent(index: int, count: int) -> list[int]:
     """The frames before and after one."""
     return [other for other in (index - 1, index + 1) if 0 <= other < count]

@@ -16,7 +16,7 @@ from ot_firedrake.model.geometry import Array
 _BLOCKS = 4000  # in a thumbnail: enough for statistics, and few enough to cost nothing
 _NEGLIGIBLE = 0.02  # of the contrast. A smaller change of brightness is lost in a camera's noise
 _ROUNDING = 1e-4  # of the contrast. A correction that explains less has explained nothing
-_LEAST_OVERLAP = 0.3  # of the frame. On less, a chance likeness can win
+_LEAST_OVERLAP = 0.6  # of what the longest shift along one axis leaves. On less, a chance likeness can win
 CLIPPED = 0.005
 """If this share of the pixels have exactly the extreme value, the sensor or the file has cut them off."""
 
@@ -78,13 +78,14 @@ def _block_means(image: Array, block: tuple[int, ...]) -> Array:
     return image / math.prod(block)
 
 
-def overlap(reference: View, view: View) -> tuple[Window, Window, float]:
+def overlap(reference: View, view: View, reach: float = 0.5) -> tuple[Window, Window, float]:
     """The windows of two thumbnails that show the same, under the best shift, and their correlation.
 
-    It is the normalised cross-correlation on each overlap, which depends on neither gain nor baseline.
+    It is the normalised cross-correlation on each overlap, which depends on neither gain nor baseline. Shifts go
+    up to ``reach`` times each side.
     """
     shape = reference.thumbnail.shape
-    padded = tuple(16 * math.ceil(1.5 * length / 16) for length in shape)  # room for shifts of half a side
+    padded = tuple(16 * math.ceil((1 + reach) * length / 16) for length in shape)
     axes = tuple(range(len(shape)))
 
     def spectra(each: View) -> list[Array]:
@@ -102,9 +103,9 @@ def overlap(reference: View, view: View) -> tuple[Window, Window, float]:
     # The floor keeps two flat corners from agreeing perfectly.
     correlation = (total(1, 1) - own * other / count) / np.sqrt(np.maximum(variances, 1e-3 * count**2))
     shifts = np.meshgrid(*(np.fft.fftfreq(length, 1 / length).round() for length in padded), indexing="ij", sparse=True)
-    allowed = count >= _LEAST_OVERLAP * count.max()
+    allowed = count >= _LEAST_OVERLAP * (1 - reach) * count.max()
     for shift, length in zip(shifts, shape, strict=True):
-        allowed &= abs(shift) <= length // 2
+        allowed &= abs(shift) <= reach * length
     # Of nearly equal matches, as along a ramp, one that needs no change of baseline wins, and then the widest.
     own_mean = reference.thumbnail.mean() + reference.thumbnail.std() * own / count
     other_mean = view.thumbnail.mean() + view.thumbnail.std() * other / count
