@@ -39,7 +39,7 @@ def test_the_gradient_leaves_a_remainder_of_second_order(shape, options):
 
 @pytest.mark.parametrize(("stationary", "order"), [(True, 2), (False, 1.25)])
 def test_the_states_approach_those_of_the_ufl(stationary, order):
-    """Each composition of maps errs by h^2. A changing velocity needs one for every step, which costs up to an order."""
+    """Each composition of maps errs by h^2. A changing velocity needs one a step, which costs up to an order."""
     errors = []
     for count in 16, 32, 64:
         z, x = 2 * np.pi * (np.indices((count, count)) + 0.5) / count

@@ -114,12 +114,6 @@ def test_final_time_counts_do_not_grow_with_the_grid():
     assert fine <= coarse + 2 < 12
 
 
-def idle(result):
-    """How many iterations at the end gained nothing."""
-    gains = [entry["decrease"] > 1e-10 * entry["objective"] for entry in result.iterations]
-    return gains[::-1].index(True)
-
-
 @pytest.mark.parametrize("method", ["lbfgs", "dual-gauss-newton", "gauss-newton", "newton"])
 def test_every_method_stops_soon_after_it_stalls(method):
     """No arithmetic can meet this tolerance."""
@@ -127,7 +121,8 @@ def test_every_method_stops_soon_after_it_stalls(method):
         result = otf.morph(*SMALL, **PAPER, method=method, tol=1e-30)
     assert result.report["status"] == "stalled"
     assert result.report["warnings"] == [str(warning.message) for warning in caught]
-    assert idle(result) < 100
+    norms = [entry["gradient_norm"] for entry in result.iterations]
+    assert len(norms) - np.argmax(np.less(norms, 10 * min(norms))) < 60
 
 
 @pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning", "ignore::ot_firedrake.ConvergenceWarning")
@@ -135,7 +130,8 @@ def test_lbfgs_does_not_idle_at_the_edge_of_a_singular_step():
     """The steps shrink to 1e-19 here while the gradient stays large. Rounding decides when."""
     scene = data.camera()[::8, ::8]
     frames = [scene[10:34, 20 - shift : 38 - shift] for shift in range(3)]
-    assert idle(otf.flow(*frames, preset="paper", steps=2, beta=0.05, delta=1, max_iterations=1000)) < 30
+    result = otf.flow(*frames, preset="paper", steps=2, beta=0.05, delta=1, max_iterations=1000)
+    assert any(entry["decrease"] > 1e-10 * entry["objective"] for entry in result.iterations[-30:])
 
 
 def test_the_report_explains_the_choice_of_method():

@@ -10,10 +10,10 @@ from mpi4py import MPI
 from slabs import ROBUST, assert_same, control_for, level_of
 
 from ot_firedrake.discretisations.assembled import Assembled
-from ot_firedrake.discretisations.strips import share_rows
 from ot_firedrake.spacetime.assembly import discretise
 from ot_firedrake.spacetime.objective import StencilObjective, TransportObjective
 from ot_firedrake.system.compilation import compiled
+from ot_firedrake.system.sharing import share_rows
 from ot_firedrake.system.structs import declaration
 
 

@@ -1,7 +1,6 @@
 """An image or a volume split along its first axis into strips of whole rows or slices, one for each rank."""
 
 import functools
-import math
 
 import numpy as np
 from mpi4py import MPI
@@ -10,24 +9,12 @@ from numpy.typing import DTypeLike
 from ot_firedrake.discretisations.interface import Layout
 from ot_firedrake.errors import InputError
 from ot_firedrake.model.level import Array, Level
+from ot_firedrake.system.sharing import gather_rows, share_rows
 
 
 def address(array: Array | None) -> int | None:
     """Where a contiguous array starts. ``array.ctypes`` would cost more than the kernels do on a coarse level."""
     return None if array is None else MPI.Get_address(array)
-
-
-def share_rows(rows: int, ranks: int) -> list[int]:
-    """Nearly equal counts, cut at multiples of a power of two so that coarser grids are cut in the same places."""
-    unit = 2 ** int(math.log2(max(rows / ranks / 16, 1)))
-    return np.diff([*(unit * round(rank * rows / ranks / unit + 1e-9) for rank in range(ranks)), rows]).tolist()
-
-
-def gather_rows(comm: MPI.Comm, counts: list[int], parts: Array, fields: Array) -> Array:
-    """Fill whole fields (K, *shape) with every rank's rows of them, and return them."""
-    for part, field in zip(parts, fields, strict=True):
-        comm.Allgatherv(part, (field, [count * field[0].size for count in counts]))
-    return fields
 
 
 class Strips(Layout):

@@ -27,9 +27,9 @@ SETTLED = 2e-3
 COARSE_TOLERANCE, COARSE_ITERATIONS = 1e-3, 100
 """A coarse level only supplies a first guess, so it is not solved further than this."""
 
-PATIENCE = 8
-"""A method has stalled after this many iterations that lower neither the objective nor the gradient. L-BFGS renews its
-whole history in fewer."""
+PATIENCE = 25
+"""A method has stalled after this many iterations that lower neither the objective nor the gradient. On its way down,
+the gradient of L-BFGS can go ten iterations without a new low."""
 
 
 class Status(StrEnum):

@@ -163,7 +163,7 @@ class TransportSolver:
                 if interrupted():  # the signal reached a compiler too, and killed it
                     raise KeyboardInterrupt from None
                 raise
-        history = {"choices": self._choices, "unused": self._options.unused(), **asdict(progress)}
+        history = {"choices": self._choices, "unused": self._options.unused(), **vars(progress)}
         result = outcome.result(self.problem, self._posed, objective, ending, self._description(), history, started)
         del objective, ending
         self._release()

@@ -142,7 +142,6 @@ class Stages:
         if arrays is None:
             progress.steps = schedule.steps_for(guess, parameters, finest=not depth)
         self.check_ahead(shape, progress.steps)
-        level = self.pyramid.level(shape, progress.steps)
         comm = private(MPI.COMM_SELF) if progress.stage < self.small else self.problem.comm
         optimiser = self.optimiser(level, comm)
         try:

@@ -8,12 +8,13 @@ import functools
 import math
 from ctypes import c_long, c_void_p
 from importlib.resources import files
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ot_firedrake.model.geometry import Array
 from ot_firedrake.system.compilation import compiled
+from ot_firedrake.system.sharing import by_rows
 
 Mode = Literal["nearest", "mirror", "wrap"]
 
@@ -64,9 +65,14 @@ def correlate(fields: Array, axis: int, weights: Array, mode: Mode) -> Array:
     return _combine(fields, axis, np.arange(fields.shape[axis])[:, None] + offsets, weights, mode)
 
 
+def blur_reach(sigma: float) -> int:
+    """How many pixels a blur looks to either side: four standard deviations."""
+    return round(4 * sigma)
+
+
 def bell(sigma: float) -> Array:
-    """A Gaussian's weights, out to four standard deviations."""
-    offsets = np.arange(-round(4 * sigma), round(4 * sigma) + 1)
+    """A Gaussian's weights."""
+    offsets = np.arange(-blur_reach(sigma), blur_reach(sigma) + 1)
     weights = np.exp(-((offsets / sigma) ** 2) / 2)
     return weights / weights.sum()
 
@@ -76,6 +82,11 @@ def blurred(fields: Array, sigmas: Array, periodic: bool = False) -> Array:
     for axis, sigma in enumerate(sigmas):
         fields = correlate(fields, -1 - axis, bell(sigma), "wrap" if periodic else "nearest")
     return fields
+
+
+def smoothed(field: Array, sigma: float, comm: Any) -> Array:
+    """One whole field after a blur of so many pixels along every axis, which the ranks share."""
+    return by_rows(lambda part: blurred(part, np.full(field.ndim, sigma)), field[None], blur_reach(sigma), comm)[0]
 
 
 def to_level(fields: Array, shape: tuple[int, ...], periodic: bool = False) -> Array:
@@ -94,10 +105,14 @@ def to_level(fields: Array, shape: tuple[int, ...], periodic: bool = False) -> A
     return fields
 
 
-def spline_coefficients(image: Array, periodic: bool) -> Array:
+def spline_coefficients(image: Array, periodic: bool, comm: Any = None) -> Array:
     """The cubic B-spline coefficients that interpolate an image, which is periodic or mirrored about its edge."""
     reach = math.ceil(math.log(np.finfo(image.dtype).eps) / math.log(-SPLINE_POLE))
     weights = SPLINE_POLE ** abs(np.arange(-reach, reach + 1))
-    for axis in range(-image.ndim, 0):
-        image = correlate(image, axis, weights / weights.sum(), "wrap" if periodic else "mirror")
-    return image
+
+    def solve(part: Array) -> Array:
+        for axis in range(-image.ndim, 0):
+            part = correlate(part, axis, weights / weights.sum(), "wrap" if periodic else "mirror")
+        return part
+
+    return by_rows(solve, image[None], reach, None if periodic else comm)[0]

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ot_firedrake.model.filters import to_level
+from ot_firedrake.model.filters import blur_reach, to_level
 from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.preparation import filtered
+from ot_firedrake.system.sharing import by_rows
 
 
 class Pyramid:
@@ -35,9 +37,17 @@ class Pyramid:
         """A level before ``smoothing`` and ``detail``."""
         return self._levels[shape]
 
-    def level(self, shape: tuple[int, ...], steps: int) -> Level:
-        """The discrete problem at one of the shapes."""
+    def level(self, shape: tuple[int, ...], steps: int, comm: Any = None) -> Level:
+        """The discrete problem at one of the shapes. Any ranks that are given share the filtering."""
         raw = self._levels[shape]
-        widths = raw.geometry, raw.parameters.smoothing, raw.parameters.detail
-        chroma = None if raw.chroma is None else filtered(raw.chroma, *widths)
-        return replace(raw, frames=filtered(raw.frames, *widths), chroma=chroma, steps=steps)
+        geometry, widths = raw.geometry, (raw.parameters.smoothing, raw.parameters.detail)
+        if not any(widths):
+            return replace(raw, steps=steps)
+        reach = sum(blur_reach(width) for width in widths)
+
+        def prepared(fields: Array) -> Array:
+            planes, ranks = fields.reshape(-1, *shape), None if self._periodic else comm
+            return by_rows(lambda part: filtered(part, geometry, *widths), planes, reach, ranks).reshape(fields.shape)
+
+        chroma = None if raw.chroma is None else prepared(raw.chroma)
+        return replace(raw, frames=prepared(raw.frames), chroma=chroma, steps=steps)

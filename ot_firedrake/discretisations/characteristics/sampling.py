@@ -65,7 +65,7 @@ def kernels(dimension: int, channels: int, order: int, single: bool) -> ctypes.C
 
 
 class Spline:
-    """The cubic spline through whole images (channels, *shape). Beyond an open or closed edge it keeps the edge's value."""
+    """The cubic spline through whole images (channels, *shape). Beyond an open or closed edge it is constant."""
 
     def __init__(self, images: Array, layout: Strips, boundary: Boundary) -> None:
         dimension = len(layout.shape)
@@ -76,7 +76,7 @@ class Spline:
         self._coefficients = np.zeros((*padded, lanes_for(len(images))), layout.dtype)
         for channel, image in enumerate(images):
             image = np.pad(image, margin) if margin else image
-            spline = spline_coefficients(image.astype(layout.dtype, copy=False), layout.periodic)
+            spline = spline_coefficients(image.astype(layout.dtype, copy=False), layout.periodic, layout.comm)
             self._coefficients[..., channel] = np.pad(spline, (1, 2), "wrap" if layout.periodic else "reflect")
 
     def sample(self, at: Array, reach: Array, values: Array, slopes: Array | None = None) -> None:
@@ -112,7 +112,7 @@ class Follower:
     def add_adjoint(
         self, field: Array, at: Array, reach: Array, keep: float, factor: float, load: Array, *sums: Array
     ) -> None:
-        """Add the derivatives by the field and by ``at`` to two ``sums``, given ``load``, the derivative by the result."""
+        """Add the derivatives by the field and by ``at`` to two ``sums``, given ``load``, that by the result."""
         by_field, by_at = sums
         box, comm = ctypes.addressof(self._box), self.layout.comm
         rows = self._fetch(field, at, reach)
@@ -142,7 +142,7 @@ class Follower:
         return slice(max(self._starts[rank] - rows, 0), self._starts[rank + 1] + rows)
 
     def _neighbours(self, rows: int) -> Iterator[tuple[int, int, slice, slice]]:
-        """For each distance among the ranks: the one above and below, the rows lent to one and borrowed from the other."""
+        """For each distance: the rank above and below, and the rows lent to one and borrowed from the other."""
 
         def overlap(owner: int, reader: int) -> slice:
             window = self._window(reader, rows)

@@ -8,7 +8,7 @@ from ot_firedrake.discretisations.characteristics.advection import Advection
 from ot_firedrake.driver.matching.refinement import refined
 from ot_firedrake.driver.matching.shifts import frame_shifts
 from ot_firedrake.driver.matching.visibility import with_visibility
-from ot_firedrake.model.filters import blurred
+from ot_firedrake.model.filters import smoothed
 from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.pyramid import Pyramid
 
@@ -43,7 +43,7 @@ class Matcher:
             flow, unhidden = refined(np.moveaxis(guess[0], -1, 0), objective.channels[ends], raw, comm)
             # Patches would match the values that fill holes in the data, and those that lie beyond the edge.
             seen = with_visibility(level, guess, comm).valid
-            is_whole = blurred((1 if seen is None else seen[-1]) * level.mask, np.full(2, 2.0)) > WHOLE_PATCH
+            is_whole = smoothed((1 if seen is None else seen[-1]) * level.mask, 2.0, comm) > WHOLE_PATCH
             guess = np.where(is_whole[..., None], np.moveaxis(flow, 0, -1), guess)
             unhidden = np.where(is_whole, unhidden, 1)
         objective.observe(with_visibility(level, guess, comm, unhidden))

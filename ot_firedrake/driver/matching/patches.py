@@ -9,9 +9,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ot_firedrake.discretisations.characteristics.sampling import lanes_for
-from ot_firedrake.discretisations.strips import address, gather_rows, share_rows
+from ot_firedrake.discretisations.strips import address
 from ot_firedrake.model.geometry import Array
 from ot_firedrake.system.compilation import compiled
+from ot_firedrake.system.sharing import gather_rows, share_rows
 from ot_firedrake.system.structs import declaration
 
 MARGIN = 4

@@ -8,8 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ot_firedrake.driver.matching.patches import Patches
-from ot_firedrake.model.filters import blurred
+from ot_firedrake.model.filters import blur_reach, blurred, smoothed
 from ot_firedrake.model.geometry import Array
+from ot_firedrake.system.sharing import by_rows
 
 NEIGHBOURS = np.array(
     [sign * distance * axis for distance in (3, 8) for axis in np.eye(2, dtype=int) for sign in (1, -1)]
@@ -22,8 +23,9 @@ ALIKE = 0.5
 GAIN = 0.9
 """A borrowed motion must shrink a patch's error by this factor, which noise alone seldom does."""
 
-EDGE = 0.25
-"""The change from pixel to pixel, summed over components and axes, that marks an edge of the flow."""
+EDGE, EDGE_WIDTH = 0.25, 1.5
+"""The change from pixel to pixel, summed over components and axes, that marks an edge of the flow; and the blur, in
+pixels, that spreads the mark over what the level before has smeared."""
 
 OTHER_OBJECT = 0.15
 """A difference of colour, relative to the contrast, that quarters a neighbour's weight in the median."""
@@ -49,19 +51,19 @@ def refined(flow: Array, filtered: Array, raw: Array, comm: MPI.Comm) -> tuple[A
     """
     patches, contrast = Patches(filtered, comm), float(raw[:, 0].std()) or 1.0
     flow = patches.borrowed(np.ascontiguousarray(flow, np.float32), NEIGHBOURS, ALIKE, GAIN)
-    errors = _smooth(patches.errors(flow), 1.0)
+    errors = _errors(patches, flow, 1.0)
     usual = _usual(errors, contrast)
     trust = (_visible(patches, flow, errors) + 0.01) / (1 + (errors / (MISMATCH * usual)) ** 2)
-    edges = _near_edges(flow)
+    edges = np.flatnonzero(by_rows(_near_edges, flow, 1 + blur_reach(EDGE_WIDTH), comm))
     guide = np.ascontiguousarray(raw[0] / (OTHER_OBJECT * contrast), np.float32)
     flow.reshape(2, -1)[:, edges] = patches.median(flow, edges, guide, trust)
     if flow[0].size <= SEARCHED_PIXELS:
         flow = _with_small_objects(Patches(raw, comm), flow, contrast)
-    return flow, _visible(patches, flow, _smooth(patches.errors(flow), 1.0))
+    return flow, _visible(patches, flow, _errors(patches, flow, 1.0))
 
 
-def _smooth(field: Array, sigma: float) -> Array:
-    return blurred(field, np.full(2, sigma))
+def _errors(patches: Patches, flow: Array, sigma: float) -> Array:
+    return smoothed(patches.errors(flow), sigma, patches.comm)
 
 
 def _usual(errors: Array, contrast: float) -> float:
@@ -70,7 +72,7 @@ def _usual(errors: Array, contrast: float) -> float:
 
 def _visible(patches: Patches, flow: Array, errors: Array) -> Array:
     """Hidden pixels are spread a little, as their neighbours' filtered values are spoilt too."""
-    return (1 - 1.5 * _smooth(patches.arrivals(flow, errors)[1], 0.7)).clip(0, 1)
+    return (1 - 1.5 * smoothed(patches.arrivals(flow, errors)[1], 0.7, patches.comm)).clip(0, 1)
 
 
 def _near_edges(flow: Array) -> Array:
@@ -78,7 +80,7 @@ def _near_edges(flow: Array) -> Array:
     for component in flow:
         change[:-1] += abs(component[1:] - component[:-1])
         change[:, :-1] += abs(component[:, 1:] - component[:, :-1])
-    return np.flatnonzero(_smooth((change > EDGE).astype(np.float32), 1.5) > 0.1)
+    return blurred((change > EDGE).astype(np.float32), np.full(2, EDGE_WIDTH))[None] > 0.1
 
 
 def _worst(errors: Array, threshold: float, most: int) -> Array:
@@ -91,10 +93,10 @@ def _worst(errors: Array, threshold: float, most: int) -> Array:
 
 def _with_small_objects(patches: Patches, flow: Array, contrast: float) -> Array:
     """Pair the patches that the flow fails to carry with the places that it fails to fill."""
-    errors = _smooth(patches.errors(flow), 1.5)
+    errors = _errors(patches, flow, 1.5)
     threshold = MISMATCH * max(_usual(errors, contrast), NOISE * contrast)
     winners = patches.arrivals(flow, errors)[0]
-    holes = _smooth((winners < 0).astype(np.float32), 1.0) > 0.5
+    holes = smoothed((winners < 0).astype(np.float32), 1.0, patches.comm) > 0.5
     unexplained = np.where(holes, 2 * threshold, np.where(winners < 0, 0, errors.flat[winners]))
     seeds = 2 * _worst(errors[::2, ::2], threshold, MOST_SEEDS)
     places = _worst(unexplained, threshold, MOST_PLACES)
