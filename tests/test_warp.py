@@ -66,6 +66,16 @@ def test_points_and_images_move_together_and_come_back(shape, straight):
     np.testing.assert_allclose(result.warp(result.warp(blob), inverse=True), blob, atol=0.01)
 
 
+def test_a_density_keeps_its_total_through_a_tear():
+    left = np.indices((12, 32))[1] < 16
+    result = moving(np.stack([np.where(left, -5.0, 5.0), 0 * left], axis=-1), straight=True, model="continuity")
+    bar = np.zeros((12, 32))
+    bar[4:8, 10:22] = 1
+    halves = np.roll(bar * left, -5, axis=1) + np.roll(bar * ~left, 5, axis=1)
+    np.testing.assert_allclose(result.warp(bar, conserve=True), halves, atol=1e-12)
+    assert result.warp(halves, conserve=True, inverse=True).sum() == pytest.approx(bar.sum())
+
+
 def test_points_of_the_wrong_width_are_refused_and_unknown_ones_stay_unknown():
     result = moving(waves((12, 16)))
     assert np.isnan(result.warp_points([[np.nan, 1], [2, 3]])).tolist() == [[True, True], [False, False]]

@@ -121,33 +121,64 @@ def push(density: np.ndarray, displacement: np.ndarray, periodic: bool) -> np.nd
     This needs no inverse map, so the motion may fold. A pixel is cut into as many parts as it is stretched, and each
     part is a box that shares its mass among the pixels that it overlaps.
     """
-    *shape, dimension = displacement.shape
-    masses = density.reshape(math.prod(shape), -1)
-    heavy = np.flatnonzero(masses.any(axis=1))
-    if not heavy.size:
-        return np.zeros(density.shape)
-    # gradient[:, i, j] is the derivative of the landing point's coordinate i by the starting point's coordinate j.
-    columns = [derivative(displacement, axis, periodic).reshape(-1, dimension)[heavy] for axis in range(dimension)]
-    gradient = np.stack(columns[::-1], axis=-1) + np.eye(dimension)
-    extents = np.abs(gradient).sum(axis=-1)
-    cuts = min(math.ceil(extents.max()), round(_MOST_PARTS ** (1 / dimension)))
-    widths = (extents / cuts).clip(1e-6, 1)
-    centres = (pixel_positions(tuple(shape), displacement.dtype) + displacement).reshape(-1, dimension)[heavy]
-    parts = masses[heavy] / cuts**dimension
+    shape, dimension = displacement.shape[:-1], displacement.shape[-1]
+    masses, moves = density.reshape(math.prod(shape), -1), displacement.reshape(-1, dimension)
     pushed = np.zeros(masses.shape)
-    for offset in itertools.product((np.arange(cuts) + 0.5) / cuts - 0.5, repeat=dimension):
-        points = centres + gradient @ offset
-        before = np.floor(points)
-        beyond = ((points - before - 0.5) / widths + 0.5).clip(0, 1)  # the share that lies in the next pixel
-        for corner in itertools.product((False, True), repeat=dimension):
-            pixels = before + corner
-            shares = np.where(corner, beyond, 1 - beyond)
-            if not periodic:
-                shares[(pixels < 0) | (pixels >= shape[::-1])] = 0
-            targets, weights = flat_index(pixels, tuple(shape), periodic), shares.prod(axis=1)
-            for channel in range(masses.shape[1]):
-                pushed[:, channel] += np.bincount(targets, weights * parts[:, channel], len(pushed))
+    heavy = np.flatnonzero(masses.any(axis=1))
+    for start in range(0, len(heavy), _BLOCK_PIXELS):
+        pixels = heavy[start : start + _BLOCK_PIXELS]
+        places = np.stack(np.unravel_index(pixels, shape)[::-1], axis=-1)
+        gradients = _landing_gradients(displacement, places, periodic)
+        extents = np.linalg.norm(gradients, axis=-1)  # of a box with the same spread as the sheared pixel
+        counts = np.ceil(extents.max(axis=-1)).clip(1, round(_MOST_PARTS ** (1 / dimension))).astype(int)
+        for cuts in np.unique(counts).tolist():
+            chosen = counts == cuts
+            centres, gradient = places[chosen] + moves[pixels[chosen]], gradients[chosen]
+            parts, widths = masses[pixels[chosen]] / cuts**dimension, (extents[chosen] / cuts).clip(1e-6, 1)
+            for offset in itertools.product((np.arange(cuts) + 0.5) / cuts - 0.5, repeat=dimension):
+                _deposit(pushed, parts, centres + gradient @ offset, widths, shape, periodic)
     return pushed.reshape(density.shape)
+
+
+def _landing_gradients(displacement: np.ndarray, places: np.ndarray, periodic: bool) -> np.ndarray:
+    """Entry [n, i, j] is the derivative of a landing point's coordinate i by the starting point's coordinate j.
+
+    A centred difference is limited to twice either one-sided one, so that a pixel beside a tear is not spread over it.
+    """
+    shape, dimension = displacement.shape[:-1], displacement.shape[-1]
+    moves = displacement.reshape(-1, dimension)
+    own = moves.take(flat_index(places, shape, periodic), axis=0)
+    columns = []
+    for axis, unit in enumerate(np.eye(dimension, dtype=int)):
+        behind = own - moves.take(flat_index(places - unit, shape, periodic), axis=0)
+        ahead = moves.take(flat_index(places + unit, shape, periodic), axis=0) - own
+        if not periodic:
+            on_first, on_last = places[:, axis] == 0, places[:, axis] == shape[-1 - axis] - 1
+            behind[on_first], ahead[on_last] = ahead[on_first], behind[on_last]
+        limit = 2 * np.minimum(np.abs(behind), np.abs(ahead))
+        columns.append(unit + ((behind + ahead) / 2).clip(-limit, limit))
+    return np.stack(columns, axis=-1)
+
+
+def _deposit(
+    total: np.ndarray,
+    masses: np.ndarray,
+    points: np.ndarray,
+    widths: np.ndarray,
+    shape: tuple[int, ...],
+    periodic: bool,
+) -> None:
+    """Add to a flat image the masses (n, C) of boxes around points, which are at most a pixel wide."""
+    before = np.floor(points)
+    beyond = ((points - before - 0.5) / widths + 0.5).clip(0, 1)  # the share that lies in the next pixel
+    for corner in itertools.product((False, True), repeat=len(shape)):
+        pixels = before + corner
+        shares = np.where(corner, beyond, 1 - beyond)
+        if not periodic:
+            shares[(pixels < 0) | (pixels >= shape[::-1])] = 0
+        targets, weights = flat_index(pixels, shape, periodic), functools.reduce(np.multiply, shares.T)
+        for channel in range(masses.shape[1]):
+            np.add.at(total[:, channel], targets, weights * masses[:, channel])
 
 
 def resize(field: np.ndarray, shape: tuple[int, ...], periodic: bool) -> np.ndarray:

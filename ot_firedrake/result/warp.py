@@ -58,8 +58,8 @@ def warp_picture(
         warped = read_at(pixels, back, periodic, labels)
     else:
         density = filled(pixels, picture.dimension).astype(np.result_type(pixels.dtype, np.float32), copy=False)
-        if isinstance(motion, Lines) and not inverse:  # the inverse of a map that tears has no determinant
-            warped = push(density, displacement(False), periodic)
+        if isinstance(motion, Lines):  # a map that tears or overlaps has no determinant there
+            warped = push(density, displacement(inverse), periodic).astype(density.dtype, copy=False)
         else:
             warped = sample(density, back, periodic, order=0 if labels else 3)
             channels = warped.reshape(*picture.shape, -1)
