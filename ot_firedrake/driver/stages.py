@@ -143,6 +143,7 @@ class Stages:
             progress.steps = schedule.steps_for(guess, parameters, finest=not depth)
         self.check_ahead(shape, progress.steps)
         comm = private(MPI.COMM_SELF) if progress.stage < self.small else self.problem.comm
+        level = self.pyramid.level(shape, progress.steps, comm)
         optimiser = self.optimiser(level, comm)
         try:
             optimiser.start(optimiser.objective.at_rest())
