@@ -102,6 +102,15 @@ def test_the_distance_is_that_of_an_exact_solver(shape, spacing, seed):
     assert solve(last, first, spacing).distance == pytest.approx(solution.distance, rel=1e-3)
 
 
+def test_pixels_are_nearer_to_areas_than_to_points():
+    """That matters only where the distance is a pixel or so."""
+    first, last = 0.2 + np.random.default_rng(0).random((2, 7, 7))
+    as_areas = exact(*(np.kron(image, np.ones((5, 5))) for image in (first, last)), 1 / 5)
+    distance = solve(first, last).distance
+    assert distance == pytest.approx(as_areas, abs=0.06)
+    assert 0.1 < exact(first, last) ** 2 - distance**2 < 1 / 3
+
+
 @pytest.mark.parametrize("shape", [(60, 75), (24, 26, 28)])
 def test_the_distance_grows_linearly_along_the_geodesic(shape):
     first, last = scatter(shape, 0), scatter(shape, 1)

@@ -27,6 +27,7 @@ class Tree(ctypes.Structure):
         ("mass", c_void_p),
         ("least_share", c_double),
         ("least_mass", c_double),
+        ("unseen", c_double),
         ("chances", c_void_p),
         ("longest", c_ssize_t),
     )
@@ -57,7 +58,7 @@ def kernels() -> ctypes.CDLL:
     sources = [Path(__file__).with_name(name) for name in ("transform.c", "plan.c", "laplacian.c")]
     signatures = {
         "soften": (None, c_void_p, c_void_p, c_void_p),
-        "mean_moves": (c_double, c_void_p, c_void_p),
+        "mean_moves": (None, c_void_p, c_int, c_void_p, c_void_p),
         "find_fans": (None, c_void_p, c_void_p, c_ssize_t, c_ssize_t),
         "interpolate": (None, c_void_p, c_void_p),
         "cycle": (None, c_void_p, c_int, c_int),

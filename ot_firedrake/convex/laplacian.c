@@ -1,7 +1,7 @@
 /* A multigrid cycle for -div(w grad u) = load with no flux through the edge, for laplacian.py.
 
-   A grid has three axes, of which the first may have one cell. Its arrays have a margin of zeros, one stride of the
-   first axis long, at both ends. links[axis][n] joins cell n to the next along the axis, and is zero at the edge. */
+   A grid has three axes, of which the first may have one cell. Its arrays have a margin of zeros, one layer or row
+   long, at both ends. links[axis][n] joins cell n to the next along the axis, and is zero at the edge. */
 
 typedef struct {
     ptrdiff_t shape[3];
@@ -72,7 +72,7 @@ void coarsen(const Grid *grid, int count)
             for (ptrdiff_t j = 0; j < grid->shape[2]; j++) {
                 const ptrdiff_t n = cell(grid, k, i, j), index[3] = {k, i, j};
                 double diagonal = 0;
-                for (int axis = 0; axis < 3; axis++) {
+                for (int axis = grid->shape[0] > 1 ? 0 : 1; axis < 3; axis++) {
                     const double *links = grid->links[axis];
                     diagonal += links[n] + links[n - strides[axis]];
                     /* Coarse cells are twice as far apart, which halves the links between them. */

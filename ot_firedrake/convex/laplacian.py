@@ -37,6 +37,6 @@ class Laplacian:
 
 
 def _with_margins(shape: tuple[int, ...]) -> Array:
-    """Zeros, which may be read one layer beyond either end."""
-    margin = math.prod(shape[1:])
+    """Zeros, which may be read one layer, or in a flat grid one row, beyond either end."""
+    margin = math.prod(shape[1:]) if shape[0] > 1 else shape[2]
     return np.zeros(math.prod(shape) + 2 * margin)[margin:-margin]

@@ -4,6 +4,7 @@
    second given the first, and so on. So a pixel's destinations form a tree with one level for each axis. */
 
 #define MOST_AXES 3
+#define TIMES 12   /* as TIMES_AT_ONCE in plan.py */
 #define OPENED 0.5 /* pixels; a fan that has opened by this much would begin to show holes */
 #define PEAKED 1.2 /* a fan is densest in its middle, so its parcels must shift further than those of an even one */
 
@@ -12,7 +13,8 @@ typedef struct {
     const Pass *passes;  /* by axis */
     const double *mass;  /* of each pixel that sends */
     double least_share;  /* a branch is pruned if it has less than this share of its pixel's mass, */
-    double least_mass;   /* and also less than this mass */
+    double least_mass;   /* and also less than this mass; */
+    double unseen;       /* or in any case less than this */
     double *chances;     /* work space: for each axis, `longest` numbers */
     ptrdiff_t longest;
 } Plan;
@@ -44,39 +46,39 @@ static inline Fork fork_at(const Plan *plan, int axis, ptrdiff_t node, double le
     return (Fork){from, first, last, rest * pass->inputs, chances};
 }
 
-static inline double least_mass(const Plan *plan, ptrdiff_t pixel)
-{
-    return fmin(plan->least_share * plan->mass[pixel], plan->least_mass);
-}
-
-static void add_moves(const Plan *plan, int axis, ptrdiff_t node, double mass, double least, double *moves, double *cost)
+/* One level of every tree, from the leaves up. For each node, `means` (nodes, axes + 1) gets the mean move along this
+   axis and the later ones, and then the mean of its square. `later` is the same for the next axis, if there is one. */
+void mean_moves(const Plan *plan, int axis, const double *later, double *means)
 {
     const Pass *pass = plan->passes + axis;
-    const Fork fork = fork_at(plan, axis, node, least / mass);
-    for (int j = fork.first; j <= fork.last; j++) {
-        const double part = mass * fork.chances[j];
-        if (part == 0) continue;
-        const double move = j * pass->input_step - pass->offset - fork.from * pass->output_step;
-        moves[axis] += part * move;
-        *cost += part * move * move;
-        if (axis + 1 < plan->axes) add_moves(plan, axis + 1, fork.rest + j, part, least, moves, cost);
-    }
+    const int axes = plan->axes;
+    for (ptrdiff_t row = 0; row < pass->rows; row++)
+        for (int from = 0; from < pass->outputs; from++) {
+            if (pass->result[row * pass->outputs + from] < EMPTY / 2) continue;
+            const ptrdiff_t node = from * pass->rows + row;
+            const Fork fork = fork_at(plan, axis, node, 0);
+            double sums[MOST_AXES + 1] = {0};
+            for (int j = fork.first; j <= fork.last; j++) {
+                const double move = j * pass->input_step - pass->offset - from * pass->output_step;
+                sums[axis] += fork.chances[j] * move;
+                sums[axes] += fork.chances[j] * move * move;
+                for (int k = axis + 1; later && k <= axes; k++)
+                    sums[k] += fork.chances[j] * later[(fork.rest + j) * (axes + 1) + k];
+            }
+            memcpy(means + node * (axes + 1), sums, (axes + 1) * sizeof *sums);
+        }
 }
 
-/* Add each pixel's mass times its mean move to moves (pixels, axes). Returns the mean square of all moves. */
-double mean_moves(const Plan *plan, double *moves)
+/* The mass below which a branch from a pixel is left to its siblings. */
+static inline double least_mass(const Plan *plan, ptrdiff_t pixel)
 {
-    double cost = 0;
-    for (ptrdiff_t pixel = 0; pixel < plan->passes->rows * plan->passes->outputs; pixel++)
-        if (plan->mass[pixel] > 0)
-            add_moves(plan, 0, pixel, plan->mass[pixel], least_mass(plan, pixel), moves + pixel * plan->axes, &cost);
-    return cost;
+    return fmax(fmin(plan->least_share * plan->mass[pixel], plan->least_mass), plan->unseen);
 }
 
 /* For one pixel and axis: the mean of the moves that start or end there, in pixels, and how widely they spread. */
 typedef struct { double mass, mean, spread; } Fan;
 
-/* Images at several times. They have a spare pixel beyond every edge, and `images` points past the first. */
+/* Images at several times. They have two spare pixels beyond every edge, and `times` is padded to TIMES. */
 typedef struct {
     int count;
     const double *times;
@@ -143,58 +145,83 @@ void find_fans(const Plan *plan, const Film *film, ptrdiff_t senders, ptrdiff_t 
     finish_fans(film->arriving, receivers * plan->axes);
 }
 
+/* Clip a value. Comparisons would stop a loop from being vectorised. */
 static inline double within(double value, double least, double most)
 {
-    return value < least ? least : value > most ? most : value;
+    return (fabs(value - least) - fabs(value - most) + least + most) / 2;
 }
 
-/* Share a box among three pixels in a row, and return the first. Boxes that are not a pixel apart beat against the
-   grid, by up to a tenth of the density. `softening`, up to 1, turns each into a tent, which beats a fifth as much. */
-static inline ptrdiff_t footprint(double place, double softening, ptrdiff_t count, double shares[3])
+/* A parcel's shares of three pixels in a row along one axis, at each time. */
+typedef struct { double before[TIMES], middle[TIMES], after[TIMES]; int nearest[TIMES]; } Footprint;
+
+/* Boxes that are not a pixel apart beat against the grid, by up to a tenth of the density. `softening`, up to 1, turns
+   each into a tent, which beats a fifth as much. */
+static inline void stand(Footprint *footprint, int k, double place, double softening, int count)
 {
     place = within(place, 0, count - 1);
-    const ptrdiff_t nearest = place + 0.5;
+    const int nearest = place + 0.5;
     const double off = place - nearest, inside = 0.5 - fabs(off);
-    const double spill = softening * inside * inside / 2;
-    shares[0] = nearest > 0 ? (off < 0 ? -off : 0) + spill : 0;
-    shares[2] = nearest < count - 1 ? (off > 0 ? off : 0) + spill : 0;
-    shares[1] = 1 - shares[0] - shares[2];
-    return nearest - 1;
+    const double spill = fabs(softening) * inside * inside / 2; /* clipping can leave a zero just negative */
+    const double before = ((fabs(off) - off) / 2 + spill) * within(nearest, 0, 1);
+    const double after = ((fabs(off) + off) / 2 + spill) * within(count - 1 - nearest, 0, 1);
+    footprint->before[k] = before;
+    footprint->middle[k] = 1 - before - after;
+    footprint->after[k] = after;
+    footprint->nearest[k] = nearest;
 }
 
 /* A parcel is a box the size of a pixel, which moves in a straight line. If every box went from centre to centre, a
    pixel that fans out would leave a lattice of holes. So as the fan opens, each box shifts to the side of the pixel
    that faces its way. A fan that closes on a pixel is treated alike. */
+static inline void follow(const Plan *plan, const Film *film, const Parcel *parcel, int axis, Footprint *footprint)
+{
+    const Fan fans[2] = {film->leaving[parcel->sender * plan->axes + axis],
+                         film->arriving[parcel->receiver * plan->axes + axis]};
+    const double soft = sqrt(6) / plan->passes[axis].input_step; /* the spread of a fan that is not stretched */
+    double sides[2] = {0}, rates[2] = {0};
+    for (int end = 0; end < 2; end++) {
+        if (fans[end].spread <= soft) continue;
+        const double stray = parcel->to[axis] - parcel->from[axis] - fans[end].mean;
+        sides[end] = within(PEAKED * stray / fans[end].spread, -1, 1);
+        rates[end] = (fans[end].spread - soft) / OPENED;
+    }
+#pragma omp simd
+    for (int k = 0; k < TIMES; k++) {
+        const double t = film->times[k];
+        const double from = parcel->from[axis] + sides[0] * within(t * rates[0], 0, 1);
+        const double to = parcel->to[axis] - sides[1] * within((1 - t) * rates[1], 0, 1);
+        const double softening = within(4 * t * (1 - t) * (rates[0] + rates[1]), 0, 1);
+        stand(footprint, k, (1 - t) * from + t * to, softening, film->shape[axis]);
+    }
+}
+
+typedef double Row __attribute__((vector_size(4 * sizeof(double)), aligned(sizeof(double)), may_alias));
+
+static inline void add_patch(double *middle, ptrdiff_t stride, const Footprint *down, int k, Row row)
+{
+    *(Row *)(middle - stride - 1) += down->before[k] * row;
+    *(Row *)(middle - 1) += down->middle[k] * row;
+    *(Row *)(middle + stride - 1) += down->after[k] * row;
+}
+
 static void carry(const Plan *plan, const Film *film, const Parcel *parcel)
 {
     const int axes = plan->axes;
     const ptrdiff_t *strides = film->strides + 1;
-    const Fan *ends[2] = {film->leaving + parcel->sender * axes, film->arriving + parcel->receiver * axes};
-    double sides[2][MOST_AXES], rates[2][MOST_AXES];
-    for (int axis = 0; axis < axes; axis++) {
-        const double soft = sqrt(6) / plan->passes[axis].input_step; /* the spread of a fan that is not stretched */
-        for (int end = 0; end < 2; end++) {
-            const Fan fan = ends[end][axis];
-            const double stray = parcel->to[axis] - parcel->from[axis] - fan.mean;
-            rates[end][axis] = fan.spread > soft ? (fan.spread - soft) / OPENED : 0;
-            sides[end][axis] = fan.spread > soft ? within(PEAKED * stray / fan.spread, -1, 1) : 0;
-        }
-    }
+    Footprint footprints[MOST_AXES];
+    for (int axis = 0; axis < axes; axis++) follow(plan, film, parcel, axis, footprints + axis);
+    const Footprint *layers = footprints, *down = footprints + axes - 2, *across = footprints + axes - 1;
     for (int k = 0; k < film->count; k++) {
-        const double t = film->times[k];
-        double *first = film->images + k * film->strides[0], shares[MOST_AXES][3];
-        for (int axis = 0; axis < axes; axis++) {
-            const double from = parcel->from[axis] + sides[0][axis] * within(t * rates[0][axis], 0, 1);
-            const double to = parcel->to[axis] - sides[1][axis] * within((1 - t) * rates[1][axis], 0, 1);
-            const double softening = within(4 * t * (1 - t) * (rates[0][axis] + rates[1][axis]), 0, 1);
-            first += strides[axis] * footprint((1 - t) * from + t * to, softening, film->shape[axis], shares[axis]);
+        double *middle = film->images + k * film->strides[0];
+        for (int axis = 0; axis < axes; axis++) middle += footprints[axis].nearest[k] * strides[axis];
+        const Row row = parcel->mass * (Row){across->before[k], across->middle[k], across->after[k], 0};
+        if (axes == 2) {
+            add_patch(middle, strides[0], down, k, row);
+        } else {
+            add_patch(middle - strides[0], strides[1], down, k, layers->before[k] * row);
+            add_patch(middle, strides[1], down, k, layers->middle[k] * row);
+            add_patch(middle + strides[0], strides[1], down, k, layers->after[k] * row);
         }
-        for (int layer = 0; layer < (axes == 2 ? 1 : 3); layer++)
-            for (int row = 0; row < 3; row++) {
-                const double mass = parcel->mass * (axes == 2 ? 1 : shares[0][layer]) * shares[axes - 2][row];
-                double *pixels = first + layer * strides[0] + row * strides[axes - 2];
-                for (int column = 0; column < 3; column++) pixels[column] += mass * shares[axes - 1][column];
-            }
     }
 }
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ot_firedrake.errors import InputError
 from ot_firedrake.io import Frames
+from ot_firedrake.model.brightness import outlier_warnings
 from ot_firedrake.model.geometry import Array
 
 ROUNDING = 1e-6
@@ -43,7 +44,7 @@ class Densities:
         grey = frames.grey.copy()
         colour = None if frames.colour is None else frames.colour.copy()
         notes = list(frames.notes)
-        doubts: list[str] = []
+        doubts = outlier_warnings(grey, frames.valid, np.ones(frames.shape) if frames.mask is None else frames.mask)
         for index, name in enumerate(("the first image", "the last image")):
             missing = None if frames.valid is None or frames.valid[index].all() else ~frames.valid[index]
             weights = _weights(frames.mask, missing)

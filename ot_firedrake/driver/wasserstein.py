@@ -129,7 +129,7 @@ def wasserstein(
 
 def peak_bytes(solved_shape: tuple[int, ...], shape: tuple[int, ...], steps: int) -> float:
     """The most that one rank holds, to solve at one shape and to save a result of another."""
-    solving = math.prod(solved_shape) * (330 + 8 * steps)
+    solving = math.prod(solved_shape) * (500 + 8 * steps)  # measured in 3D; a picture takes a little less
     return solving + math.prod(shape) * (120 + precision(shape).itemsize * steps)
 
 
