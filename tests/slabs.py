@@ -49,18 +49,19 @@ def assert_same(ours, theirs, control, tolerance=1e-10):
     return answers
 
 
-def check_taylor_remainders(objective, control, direction):
+def check_taylor_remainders(objective, control, direction, hessian=True):
     """The objective along the transport equation: second order with the gradient, third with Newton's matrix."""
     control, direction = objective.from_pixels(control), objective.from_pixels(direction)
-    dot, system = objective.layout.dot, OptimalitySystem(objective)
-    value = objective.value(control)
-    slope = dot(objective.gradient(control), direction)
+    sizes = 0.004 / 2.0 ** np.arange(3)
+    values = np.array([objective.value(control + size * direction) for size in sizes]) - objective.value(control)
+    remainders = values - sizes * objective.layout.dot(objective.gradient(control), direction)
+    assert rates(abs(remainders)) == pytest.approx(2, abs=0.1)
+    if not hessian:
+        return
+    system = OptimalitySystem(objective)
     system.linearise(control, objective.adjoints)
-    states = -system.solve_transport(system.control(direction))
+    states = system.solve_transport(0 * objective.adjoints, direction)
     tangent, product = system.matrix.createVecs()
     tangent.setArray(system.join(states, direction, 0 * states))
     system.matrix.mult(tangent, product)
-    sizes = 0.004 / 2.0 ** np.arange(3)
-    remainders = np.array([objective.value(control + size * direction) for size in sizes]) - value - sizes * slope
-    assert rates(abs(remainders)) == pytest.approx(2, abs=0.1)
     assert rates(abs(remainders - sizes**2 * tangent.dot(product) / 2)) == pytest.approx(3, abs=0.2)

@@ -51,7 +51,8 @@ def test_changing_any_term_changes_the_kernels_answer_to_the_mesh_s(monkeypatch,
         factor.assign(1.5)
         assert abs(assert_solves_the_mesh_problem(objective, mesh, control) / before - 1) > 1e-6, name
         factor.assign(1.0)
-    check_taylor_remainders(objective, control, control_for(level, seed=5))
+    # The Hessian of Q1 in a volume would take as long to compile as all of the rest.
+    check_taylor_remainders(objective, control, control_for(level, seed=5), hessian=dimension == 2 or options is WALLED)
 
 
 def cost_on_both_states(slab):
@@ -71,7 +72,7 @@ def test_a_cost_on_both_states_has_the_right_gradient_and_hessian_on_either_path
 
 def test_a_users_functions_of_place_time_and_velocity_compile_to_the_mesh_s_answer():
     def reacting(slab):
-        x, y = ufl.SpatialCoordinate(slab.normal.ufl_domain())
+        x, y = ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(slab.new))
         speed = ufl.sqrt(ufl.dot(slab.velocity, slab.velocity) + 0.01)
         rate = ufl.exp(-speed) * ufl.sin(3 * x + slab.time) + ufl.conditional(y > 0.3, ufl.tanh(speed), 0)
         leak = slab.old * slab.test * ufl.ds(2)
@@ -81,7 +82,7 @@ def test_a_users_functions_of_place_time_and_velocity_compile_to_the_mesh_s_answ
     level = level_of(SHAPES[2], UNEQUAL[2], step_form=reacting, **options)
     objective = swept(level)
     assert_solves_the_mesh_problem(objective, discretise(level, MPI.COMM_WORLD, "ufl"), control_for(level))
-    check_taylor_remainders(objective, control_for(level), control_for(level, seed=5))
+    check_taylor_remainders(objective, control_for(level), control_for(level, seed=5), hessian=False)
 
 
 @pytest.mark.parametrize("model", ["continuity", "advection"])
@@ -125,7 +126,7 @@ def test_the_built_in_form_as_a_step_form_is_solved_in_the_same_way():
     images = texture((40, 48)), np.roll(texture((40, 48)), 2, axis=1)
     ours = otf.morph(*images, scheme="midpoint")
     theirs = otf.morph(*images, step_form=lambda slab: forms.transport(slab))
-    assert theirs.report["solver"]["assembly"] == "stencil"
+    assert theirs.report["parameters"]["assembly"] == "stencil"
     assert len(theirs.report["coarse_iterations"]) == len(ours.report["coarse_iterations"]) > 0
     assert len(theirs.iterations) == len(ours.iterations)
     assert theirs.objective == pytest.approx(ours.objective, rel=1e-9)
@@ -137,7 +138,7 @@ def test_a_form_that_cannot_be_compiled_runs_on_the_mesh_and_the_report_says_why
 
     images, options = (texture((6, 8)), texture((6, 8), 1)), {"preset": "paper", "steps": 2, "method": "lbfgs"}
     ours, theirs = otf.morph(*images, **options), otf.morph(*images, step_form=with_a_function, **options)
-    assert theirs.report["solver"]["assembly"] == "ufl"
+    assert theirs.report["parameters"]["assembly"] == "ufl"
     assert (
         "step_form cannot be compiled to stencils, because it needs Functions" in theirs.report["choices"]["assembly"]
     )

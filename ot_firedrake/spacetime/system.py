@@ -143,10 +143,13 @@ class OptimalitySystem:
         return result
 
     def _of_slab(self, slab: int, states: Array | None, velocities: Array | None) -> dict[Variable, Array]:
-        """The rows of some unknowns that a slab involves. The first slab's old state is given."""
+        """The rows of some unknowns that a slab involves.
+
+        The first state is given. A row of zeros stands for it, which spares the first slab kernels of its own.
+        """
         rows = {}
         if states is not None:
-            rows = {OLD: states[slab - 1], NEW: states[slab]} if slab else {NEW: states[0]}
+            rows = {OLD: states[slab - 1] if slab else np.zeros(self.size), NEW: states[slab]}
         return rows if velocities is None else rows | {VELOCITY: velocities[self.level.control(slab)]}
 
     def _constrain(self, states: Array | None, velocities: Array | None, result: Array) -> Array:
@@ -195,8 +198,7 @@ class OptimalitySystem:
             excess = np.negative(loads[slab], dtype=float)
             known = self._of_slab(slab, result, velocities)
             del known[NEW]
-            if known:
-                self.jacobian.add_product(slab, known, excess)
+            self.jacobian.add_product(slab, known, excess)
             np.negative(solver.solve(excess), out=result[slab])
         return result
 

@@ -33,9 +33,11 @@ def with_oriented_corners(form: ufl.Form) -> ufl.Form:
     FInAT's lacks the map that says how its points swap when a face is turned over, without which TSFC refuses it.
     """
     line = ufc_simplex(1)
-    ends = QuadratureRule(PointSet([[0.0], [1.0]]), [0.5, 0.5], line, io_ornt_map_tuple=(np.array([[0, 1], [1, 0]]),))
-    corners = TensorProductQuadratureRule([ends, ends], TensorProductCell(line, line))
-    corners.ufl_signature = "corners"
+    swaps = (np.array([[0, 1], [1, 0]]),)
+    # One rule used twice would have one loop index, and visit only the diagonal.
+    ends = [QuadratureRule(PointSet([[0.0], [1.0]]), [0.5, 0.5], line, io_ornt_map_tuple=swaps) for _ in range(2)]
+    corners = TensorProductQuadratureRule(ends, TensorProductCell(line, line))
+    corners.ufl_signature = "four corners"
     integrals = []
     for integral in form.integrals():
         on_face = integral.integral_type() != "cell" and integral.ufl_domain().ufl_cell() == ufl.hexahedron
