@@ -134,21 +134,24 @@ def test_the_built_in_form_as_a_step_form_is_solved_in_the_same_way():
 
 def test_a_form_that_cannot_be_compiled_runs_on_the_mesh_and_the_report_says_why():
     def with_a_function(slab):
-        return forms.transport(slab) + fd.Function(slab.new.function_space()) * slab.test * ufl.dx
+        return forms.transport(slab) + nothing * slab.test * ufl.dx
 
-    images, options = (texture((6, 8)), texture((6, 8), 1)), {"preset": "paper", "steps": 2, "method": "lbfgs"}
-    ours, theirs = otf.morph(*images, **options), otf.morph(*images, step_form=with_a_function, **options)
+    images, options = (texture((24, 32)), texture((24, 32), 1)), {"preset": "paper", "steps": 2}
+    problem = otf.TransportProblem(*images, step_form=with_a_function, **options)
+    nothing = problem.grid.function(np.zeros((24, 32)))
+    theirs = otf.TransportSolver(problem, tol=0.1).solve()
     assert theirs.report["parameters"]["assembly"] == "ufl"
-    assert (
-        "step_form cannot be compiled to stencils, because it needs Functions" in theirs.report["choices"]["assembly"]
-    )
-    assert theirs.objective == pytest.approx(ours.objective, rel=1e-6)
+    assert "cannot be compiled to stencils, because it holds a Function" in theirs.report["choices"]["assembly"]
+    ours = otf.morph(*images, method="lbfgs", levels=1, tol=0.1, **options)
+    assert len(theirs.iterations) == len(ours.iterations) > 1
+    assert theirs.objective == pytest.approx(ours.objective, rel=1e-4)
 
 
 @pytest.mark.parametrize(
     ("term", "reason"),
     [
         (lambda slab: ufl.jump(ufl.grad(slab.new), slab.normal) ** 2 * ufl.dS, "pixels that are not neighbours"),
+        (lambda slab: fd.Function(slab.new.function_space()) * ufl.dx, "it needs Functions on a mesh"),
         (lambda slab: slab.new**2 * ufl.dx(7), "a marked part"),
         (lambda slab: ufl.bessel_J(0, slab.new) * ufl.dx, "it uses Bessel"),
         (lambda slab: slab.new**2 * ufl.dx(degree=20), r"121 quadrature points"),

@@ -13,7 +13,7 @@ from ot_firedrake.model.coefficients import Structure
 
 
 class Statement:
-    """The three parts of a slab's Lagrangian.
+    """The three parts of a slab's Lagrangian. Each goes through `with_fixed_quadrature` before it is differentiated.
 
     Parameters
     ----------
@@ -58,8 +58,7 @@ class Statement:
     def misfit(self) -> ufl.Form:
         """The cost of the new state's distance from its target."""
         weight = self._constant("factor") * self._field("weights")
-        form = forms.misfit(self.slab, self._field("target"), weight, self._threshold("misfit_threshold"))
-        return with_fixed_quadrature(form)
+        return forms.misfit(self.slab, self._field("target"), weight, self._threshold("misfit_threshold"))
 
     @cached_property
     def running(self) -> ufl.Form:
@@ -71,7 +70,7 @@ class Statement:
             if not isinstance(extra, ufl.Form) or extra.arguments() or self.slab.test in extra.coefficients():
                 raise InputError("cost_form must return a UFL form without slab.test, TestFunction or TrialFunction")
             form += extra
-        return with_fixed_quadrature(form)
+        return form
 
     @cached_property
     def step(self) -> ufl.Form:
@@ -79,7 +78,7 @@ class Statement:
         form = (self.structure.step_form or forms.transport)(self.slab)
         if not isinstance(form, ufl.Form) or form.arguments():
             raise InputError("step_form must return a UFL form written with slab.test, without Test or TrialFunction")
-        return with_fixed_quadrature(form)
+        return form
 
     def check_step(self) -> None:
         """Refuse a step form that the sweeps would solve wrongly."""

@@ -1,7 +1,5 @@
 """Which discretisation evaluates a level, and the optimiser on top of it."""
 
-from typing import Any
-
 import numpy as np
 from mpi4py import MPI
 
@@ -37,9 +35,25 @@ def obstacle(level: Level) -> str | None:
     return assembly.obstacle(level)
 
 
-def discretise(
-    level: Level, comm: MPI.Comm, assembly: Assembly, centres: Array | None = None, grid: Any = None
-) -> Discretisation:
+def has_built_in_step(level: Level) -> bool:
+    """Whether the step is the built-in one, even if it was passed as ``step_form``."""
+    if level.step_form is None:
+        return True
+    from ot_firedrake.spacetime import assembly
+
+    return assembly.restates_built_in_step(level)
+
+
+def is_tied_to_mesh(level: Level) -> bool:
+    """Whether a user's form can serve only the finest level."""
+    if not (level.step_form or level.cost_form):
+        return False
+    from ot_firedrake.spacetime import assembly
+
+    return assembly.is_tied_to_mesh(level)
+
+
+def discretise(level: Level, comm: MPI.Comm, assembly: Assembly, centres: Array | None = None) -> Discretisation:
     """The slab interface on generated kernels, on a Firedrake mesh, or on superpixels."""
     if level.parameters.discretisation == "rbf":
         from ot_firedrake.discretisations.rbf.collocation import Collocation
@@ -49,7 +63,7 @@ def discretise(
         require_firedrake()
     from ot_firedrake.spacetime.assembly import discretise
 
-    return discretise(level, comm, "ufl" if assembly == "ufl" else "stencil", grid)
+    return discretise(level, comm, "ufl" if assembly == "ufl" else "stencil")
 
 
 def along_characteristics(level: Level, comm: MPI.Comm) -> Objective:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
-from ot_firedrake.driver.assembly import obstacle
+from ot_firedrake.driver.assembly import has_built_in_step, is_tied_to_mesh, obstacle
 from ot_firedrake.driver.settings import MATRIX_FREE, PRECONDITIONERS, Assembly, Method, PreconditionerName, Settings
 from ot_firedrake.errors import InputError
 from ot_firedrake.model.level import Level
@@ -34,13 +34,13 @@ class Case:
         level, parameters = self.level, self.level.parameters
         chosen = parameters.model, parameters.scheme, parameters.boundary, parameters.regulariser
         extras = parameters.robust, parameters.stationary, parameters.diffusion, parameters.source
-        forms = level.step_form, level.cost_form
         return (
             chosen == ("continuity", "lax-friedrichs", "periodic", "l2")
-            and not any([*extras, *forms, self.settings.assembly == "ufl", parameters.discretisation == "rbf"])
+            and not any([*extras, level.cost_form, self.settings.assembly == "ufl", parameters.discretisation == "rbf"])
             and level.geometry.dimension == 2
             and level.geometry.isotropic
             and level.shape[0] >= 2 * self.ranks
+            and has_built_in_step(level)
         )
 
     @property
@@ -105,7 +105,7 @@ def resolve(case: Case) -> tuple[Settings, dict[str, str]]:
     assembly, why_assembly = _assembly(case)
     # Coarse levels gain nothing for Gauss-Newton on the paper's problem, whose blur differs from level to level.
     levels = settings.levels or (1 if method != "lbfgs" and parameters.scheme == "lax-friedrichs" else None)
-    one_level = parameters.collocated or settings.undamped or settings.dense
+    one_level = parameters.collocated or settings.undamped or settings.dense or is_tied_to_mesh(case.level)
     most_iterations = 3000 if method == "lbfgs" else 200
     resolved = replace(
         settings,

@@ -182,7 +182,7 @@ class TransportProblem:
         require_firedrake()
         from ot_firedrake.discretisations.mesh.grid import Grid
 
-        return Grid(self.posed.level.geometry, self.parameters.eulerian(), self.comm)
+        return Grid.shared(self.posed.level.geometry, self.parameters.eulerian(), self.comm)
 
     @cached_property
     def discretisation(self) -> "Discretisation":
@@ -195,7 +195,7 @@ class TransportProblem:
 
         if level.parameters.discretisation == "rbf":
             return discretise(self._collocated_level(), comm, "ufl", self.centres)
-        return discretise(replace(level, parameters=level.parameters.eulerian()), comm, "ufl", grid=self.grid)
+        return discretise(replace(level, parameters=level.parameters.eulerian()), comm, "ufl")
 
     def _collocated_level(self) -> Level:
         """Collocation has defaults of its own, and blurs the frames itself."""

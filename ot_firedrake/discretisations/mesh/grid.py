@@ -1,5 +1,6 @@
 """Images as Firedrake functions, and back: the only place that knows a mesh's pixel order and ownership."""
 
+import weakref
 from typing import Any
 
 import firedrake as fd
@@ -47,6 +48,15 @@ class Grid:
         self.pixels = self._numbers(self.velocity_space, 0.0 if self.nodal else 0.5)
         self._all_pixels = np.concatenate(comm.allgather(self.pixels))
 
+    @classmethod
+    def shared(cls, geometry: Geometry, parameters: Parameters, comm: MPI.Comm) -> "Grid":
+        """The grid that is in use for a geometry, if one is, so that a user's Functions on it may go into forms."""
+        key = geometry, parameters.nodal, comm.py2f()
+        grid = _in_use.get(key)
+        if not comm.allreduce(grid is not None, MPI.LAND) or grid is None:  # ranks collect garbage at different times
+            grid = _in_use[key] = cls(geometry, parameters, comm)
+        return grid
+
     def vector_space(self, components: int) -> Any:
         return fd.VectorFunctionSpace(self.mesh, *self._element, dim=components)
 
@@ -83,6 +93,9 @@ class Grid:
         """The inverse of `function`, on every rank."""
         values = function.dat.data_ro
         return np.moveaxis(self.gather(values.T), 0, -1) if function.ufl_shape else self.gather(values)
+
+
+_in_use: weakref.WeakValueDictionary[tuple, Grid] = weakref.WeakValueDictionary()
 
 
 def sample(function: fd.Function) -> Array:

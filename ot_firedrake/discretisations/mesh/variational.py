@@ -15,7 +15,7 @@ from ufl.algorithms.analysis import extract_type
 
 from ot_firedrake.discretisations.interface import Discretisation, Point, Variable
 from ot_firedrake.discretisations.mesh.grid import Grid
-from ot_firedrake.discretisations.statement import Statement
+from ot_firedrake.discretisations.statement import Statement, with_fixed_quadrature
 from ot_firedrake.model import coefficients
 from ot_firedrake.model.level import Array, Level
 
@@ -72,8 +72,9 @@ class VariationalDiscretisation(Discretisation):
         self.volumes = fd.assemble(fd.TestFunction(grid.state_space) * slab.dx_pixels).dat.data_ro.copy()
         self.velocity_volumes = np.repeat(self.volumes, level.components)
         self.cost_depends_on_state = not {slab.old, slab.new}.isdisjoint(statement.running.coefficients())
-        cost = with_oriented_corners(statement.misfit + statement.running)
-        self.lagrangian = cost + slab.tau * with_oriented_corners(statement.step)
+        parts = statement.misfit + statement.running, statement.step
+        cost, step = (with_oriented_corners(with_fixed_quadrature(part)) for part in parts)
+        self.lagrangian = cost + slab.tau * step
         self._cost = get_assembler(cost)
         self._vectors: dict[Variable, tuple[Any, fd.Cofunction]] = {}
         self._matrices: dict[tuple[Variable, Variable], tuple[Any, Any, bool] | None] = {}

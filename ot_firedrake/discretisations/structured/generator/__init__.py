@@ -8,3 +8,10 @@ differentiates those and gathers them at a pixel, `recipes` names the kernels th
 
 class Unsupported(Exception):
     """A form that only the mesh can assemble. The message says why."""
+
+
+class TiedToMesh(Unsupported):
+    """One that holds a Function of its own, and so serves only the mesh on which that lives."""
+
+    def __init__(self) -> None:
+        super().__init__("it holds a Function or a mesh that is not the slab's")

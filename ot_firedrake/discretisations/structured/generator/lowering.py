@@ -10,6 +10,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
+from ot_firedrake.discretisations.statement import with_fixed_quadrature
 from ot_firedrake.discretisations.structured.generator import Unsupported
 from ot_firedrake.discretisations.structured.generator import expressions as ex
 from ot_firedrake.discretisations.structured.generator.calculus import SLOPES
@@ -45,7 +46,7 @@ class Side(NamedTuple):
 
 def integrals(symbolic: SymbolicForm) -> Iterator[tuple[Face | None, Expression]]:
     """Expressions whose sums over the pixels, or over those of a face of the image, add up to the form."""
-    for integral in remove_complex_nodes(expand_derivatives(symbolic.form)).integrals():
+    for integral in remove_complex_nodes(expand_derivatives(with_fixed_quadrature(symbolic.form))).integrals():
         yield from Integral(symbolic, integral).pieces()
 
 

@@ -8,7 +8,7 @@ from finat.ufl import FiniteElement, VectorElement
 from ufl.algorithms.analysis import extract_type
 
 from ot_firedrake.discretisations.statement import Statement
-from ot_firedrake.discretisations.structured.generator import Unsupported
+from ot_firedrake.discretisations.structured.generator import TiedToMesh, Unsupported
 from ot_firedrake.errors import InputError
 from ot_firedrake.model.coefficients import Structure
 
@@ -43,10 +43,12 @@ class SymbolicForm:
         except InputError:
             raise
         except Exception as error:  # if the mistake is the user's, it is raised again on the mesh
+            if "Multiple domains" in str(error):  # UFL has no class for this
+                raise TiedToMesh from error
             raise Unsupported(f"it needs Functions on a mesh ({type(error).__name__}: {error})") from error
         own = set(self._symbols.values())
         if form.ufl_domains() != (self.domain,) or not own.issuperset(form.coefficients()):
-            raise Unsupported("it holds a Function or a mesh that is not the slab's")
+            raise TiedToMesh
         theirs = [value for value in extract_type(form, ufl.classes.ConstantValue) if hasattr(value, "assign")]
         theirs.sort(key=lambda value: value.count())
         self.constants = {f"{part}_constant_{number}": value for number, value in enumerate(theirs)}
