@@ -68,6 +68,16 @@ def test_a_large_rotation_is_found():
     assert np.median(np.hypot(*(result.flow - truth)[disc].T)) < 1
 
 
+def test_paths_are_straight_unless_the_whole_image_turns():
+    first = window()
+    shifted, turned = (
+        otf.flow(first, last) for last in (window(3, 1), ndimage.rotate(first, 12, reshape=False, mode="mirror"))
+    )
+    assert (shifted.parameters["straight"], shifted.parameters["stationary"]) == (True, False)
+    assert (turned.parameters["straight"], turned.parameters["stationary"]) == (False, True)
+    assert "turns" in turned.report["choices"]["paths"]
+
+
 def test_nothing_wraps_around_an_open_boundary():
     columns = np.tile(np.arange(40.0), (12, 1))
     first, last = (np.exp(-(((columns - centre) / 3) ** 2)) for centre in (33, 45))

@@ -55,7 +55,10 @@ def announce(
     found += [(doubt, FitWarning) for doubt in doubts]
     found += [(text, UserWarning) for text in others]
     if folds := report["folds"]:
-        report["notes"].append(f"the flow folds on {100 * folds:.2g}% of the pixels; a larger beta makes it smoother")
+        advice = "a larger beta makes it smoother"
+        if report["parameters"].get("straight"):
+            advice = "that is right where something gets hidden, and stationary gives a map that does not tear"
+        report["notes"].append(f"the flow folds on {100 * folds:.2g}% of the pixels; {advice}")
         found.append((report["notes"][-1], FoldWarning))
     report["warnings"] = [*(text for text, _ in found), *raised]
     if speak:

@@ -19,6 +19,7 @@ from ot_firedrake.driver.problem import TransportProblem
 from ot_firedrake.driver.resuming import adopt, form_fingerprints
 from ot_firedrake.driver.run import Callback, Progress, Run
 from ot_firedrake.driver.settings import PRECONDITIONERS, Assembly, Method, PreconditionerName, Settings
+from ot_firedrake.driver.settling import settle_open
 from ot_firedrake.driver.stages import Stages
 from ot_firedrake.errors import InputError
 from ot_firedrake.model.level import Array
@@ -97,8 +98,7 @@ class TransportSolver:
             assembly=assembly,
         )
         self._prefix = options_prefix
-        if methods.needs_blocks(self._asked) and problem.parameters.scheme == "characteristics":
-            problem.settle({"scheme": "midpoint"})
+        self._settled = settle_open(problem, self._asked)
         self._plan()
 
     def _plan(self) -> None:
@@ -163,7 +163,7 @@ class TransportSolver:
                 if interrupted():  # the signal reached a compiler too, and killed it
                     raise KeyboardInterrupt from None
                 raise
-        history = {"choices": self._choices, "unused": self._options.unused(), **vars(progress)}
+        history = {"choices": self._settled | self._choices, "unused": self._options.unused(), **vars(progress)}
         result = outcome.result(self.problem, self._posed, objective, ending, self._description(), history, started)
         del objective, ending
         self._release()

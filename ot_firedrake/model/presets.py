@@ -56,11 +56,21 @@ def contrast(frames: Array, mask: Array) -> float:
     return spread if spread > 1e-9 * max(frames.max(), -frames.min()) else 1.0
 
 
+def _scheme(options: Mapping[str, Any]) -> Scheme:
+    """Composed paths interpolate the velocity, which stalls a descent unless the regulariser keeps it smooth."""
+    along_paths = Parameters(**{"scheme": "characteristics", "regulariser": "h1"} | dict(options))
+    return (
+        "midpoint"
+        if along_paths.composed and along_paths.regulariser != "h1" and not along_paths.straight
+        else "characteristics"
+    )
+
+
 def sharp(options: Mapping[str, Any], frames: Array, mask: Array, spacing: tuple[float, ...]) -> dict[str, Any]:
     """The defaults of ``morph`` and ``flow``, given the options that are set."""
     count, spread = len(frames), contrast(frames, mask)
     defaults: dict[str, Any] = {"regulariser": "h1", "boundary": "open", "tracking": "frames"}
-    defaults["scheme"] = "characteristics"
+    defaults["scheme"] = _scheme(options)
     chosen = Parameters(**defaults | dict(options))
     defaults["delta"] = (count - 1) / chosen.gamma if count > 2 else 0.0
     if chosen.model == "continuity":

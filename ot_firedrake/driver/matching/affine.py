@@ -34,8 +34,7 @@ class AffineFit:
     def __init__(self, level: Level) -> None:
         self.level, self.layout = level, Strips(level, MPI.COMM_SELF, level.frames.dtype)
         widths = level.geometry.widths
-        offsets = np.indices(level.shape).reshape(len(widths), -1) - (np.array(level.shape)[:, None] - 1) / 2
-        self.points = np.vstack([offsets[::-1] * widths[:, None], np.ones(offsets.shape[1])]).astype(self.layout.dtype)
+        self.points = _points(level).astype(self.layout.dtype)
         self._ends = widths[:, None] * (np.array(level.shape[::-1])[:, None] - 1) / 2
         self._observed = level.observed(level.steps - 1).ravel()
         self._values = np.empty(len(self._observed), self.layout.dtype)
@@ -82,23 +81,37 @@ class AffineFit:
         return error, parameters
 
 
-def affine_velocity(level: Level, shift: Array) -> Array | None:
-    """The control (1, *shape, components), in pixels, of an affine motion between the end frames, if one fits.
+def affine_fit(level: Level, shift: Array) -> Array | None:
+    """The parameters of an `AffineFit` from the first frame to the last, if one explains them.
 
     The fit starts from rest, and from a shift in image lengths.
     """
     fit = AffineFit(level)
     fits = [fit.solve(np.zeros_like(shift), BLURS), fit.solve(shift, BLURS[-2:])]
     unexplained, parameters = min(fits, key=lambda each: each[0])
-    matrix = np.eye(len(shift) + 1) + np.vstack([parameters, np.zeros(len(shift) + 1)])
-    stretches = np.linalg.svd(matrix[:-1, :-1], compute_uv=False)
+    matrix = np.eye(len(shift)) + parameters[:, :-1]
+    stretches = np.linalg.svd(matrix, compute_uv=False)
     upright = np.linalg.eigvals(matrix).real.min() > 0
-    if not (unexplained <= UNEXPLAINED and upright and abs(np.log(stretches)).max() < np.log(MOST_STRETCH)):
+    plausible = upright and abs(np.log(stretches)).max() < np.log(MOST_STRETCH)
+    return parameters if unexplained <= UNEXPLAINED and plausible else None
+
+
+def affine_velocity(level: Level, shift: Array) -> Array | None:
+    """The control (1, *shape, components), in pixels, that carries out `affine_fit`."""
+    generator, dimension = affine_fit(level, shift), len(shift)
+    if generator is None:
         return None
-    generator = parameters if level.parameters.straight else _logarithm(matrix)[:-1]
+    if not level.parameters.straight:
+        generator = _logarithm(np.eye(dimension + 1) + np.vstack([generator, np.zeros(dimension + 1)]))[:-1]
     control = np.zeros((1, *level.shape, level.components), level.frames.dtype)
-    control[..., : len(shift)] = ((generator @ fit.points).T / level.geometry.widths).reshape(*level.shape, -1)
+    control[..., :dimension] = ((generator @ _points(level)).T / level.geometry.widths).reshape(*level.shape, -1)
     return control
+
+
+def _points(level: Level) -> Array:
+    """Each pixel's (x, y[, z], 1) as a column, in image lengths from the centre."""
+    offsets = np.indices(level.shape).reshape(len(level.shape), -1) - (np.array(level.shape)[:, None] - 1) / 2
+    return np.vstack([offsets[::-1] * level.geometry.widths[:, None], np.ones(offsets.shape[1])])
 
 
 def _logarithm(matrix: Array) -> Array:
