@@ -20,7 +20,7 @@ def error(flow, truth):
     return np.linalg.norm(flow - truth, axis=-1)
 
 
-@pytest.mark.parametrize(("right", "down"), [(2, 0), (-11, 5), (28, -17), (0, 40)])
+@pytest.mark.parametrize(("right", "down"), [(2, 0), (-11, 5), (28, -17), (0, 40), (58, 0)])
 def test_a_shift_of_fine_texture_is_right_to_three_parts_in_a_thousand(right, down):
     result = otf.flow(view(0), view(right, down))
     assert result.converged

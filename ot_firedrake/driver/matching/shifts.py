@@ -1,6 +1,7 @@
 """The shift of a whole image, by phase correlation. It finds fine texture that a coarse level has blurred away."""
 
 import functools
+import itertools
 
 import numpy as np
 
@@ -11,6 +12,9 @@ TAPER = 0.1
 
 WHITENING = 1e-3
 """Frequencies that are weaker than this share of the mean are not raised to full strength, as they are mostly noise."""
+
+FURTHEST = 0.75
+"""The longest shift that is considered, as a share of the side. A smaller overlap can match by chance."""
 
 
 def frame_shifts(level: Level) -> Array:
@@ -24,11 +28,12 @@ def frame_shifts(level: Level) -> Array:
     window = functools.reduce(np.multiply.outer, fades) * level.mask
     spectra = (np.fft.rfftn(window * (frame - np.average(frame, weights=window))) for frame in level.frames)
     shifts, earlier = [], next(spectra)
-    for later in spectra:
+    for pair, later in zip(itertools.pairwise(level.frames), spectra, strict=True):
         product = later * earlier.conj()
         strength = abs(product)
         product /= strength + WHITENING * strength.mean() + 1e-300
-        shifts.append(_peak(np.fft.irfftn(product, level.shape, range(len(level.shape)))))
+        shift = _peak(np.fft.irfftn(product, level.shape, range(len(level.shape))))
+        shifts.append(shift if level.geometry.periodic else _unwrapped(shift, *pair))
         earlier = later
     return np.array(shifts)[:, ::-1] * level.geometry.widths
 
@@ -43,3 +48,20 @@ def _peak(correlation: Array) -> list[float]:
         offset = (after - before) / (2 * bend) if bend > 0 else 0.0
         place.append((top[axis] + offset + count / 2) % count - count / 2)
     return place
+
+
+def _unwrapped(shift: list[float], first: Array, last: Array) -> list[float]:
+    """The shift, or one that differs from it by a whole side and matches better. A spectrum cannot tell them apart."""
+    options = []
+    for move, count in zip(shift, first.shape, strict=True):
+        other = move - np.sign(move) * count
+        options.append([move, other] if move and abs(other) < FURTHEST * count else [move])
+
+    def error(moves: tuple[float, ...]) -> float:
+        whole = list(zip(map(round, moves), first.shape, strict=True))
+        here, there = (
+            tuple(slice(max(sign * by, 0), count + min(sign * by, 0)) for by, count in whole) for sign in (-1, 1)
+        )
+        return float(np.var(first[here] - last[there]) / (np.var(first[here]) + np.var(last[there]) or 1))
+
+    return list(min(itertools.product(*options), key=error))
