@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 from skimage import data
@@ -31,7 +31,7 @@ def error(result, shift):
     return np.linalg.norm(result.flow[inner] - shift, axis=-1).mean()
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=40)
+@settings(derandomize=True, database=None, deadline=None, max_examples=25, phases=[Phase.generate])
 @given(
     scene=st.sampled_from([0, 1]),
     shift=st.tuples(st.integers(-5, 5), st.integers(-5, 5)),

@@ -119,7 +119,8 @@ class _Frames:
     def remove_defects(self, conserve: bool) -> list[Array]:
         """Mark defects as missing and fill them. Return the flat indices of each frame's glaring patches."""
         height = GROSS if conserve else VISIBLE
-        removed = self._remove(lone_defects(self.grey, self._bulks, height))
+        known = [self._known(index) for index in range(len(self.grey))]
+        removed = self._remove(lone_defects(self.grey, known, self._bulks, height))
         found = [defective_patches(self.grey, self._bulks, index, conserve) for index in range(len(self.grey))]
         removed += self._remove([defects for defects, _ in found])
         if removed:

@@ -14,6 +14,7 @@ GROSS = 3.0
 NO_PIXELS = np.empty(0, np.intp)
 _RANKS = 0.01, 0.05, 0.25, 0.75, 0.95, 0.99
 _SAMPLES = 8000  # enough to place the first and the last percentile
+_FEWEST_SAMPLES = 200  # to place them at all
 
 
 def sparse_grid(shape: tuple[int, ...], count: int = _SAMPLES) -> tuple[slice, ...]:
@@ -50,12 +51,20 @@ class Bulk:
         return self.high - self.low
 
 
+def _triples(image: Array) -> Array:
+    """A sample (3, n) of pixels between their left and right neighbours."""
+    grid = sparse_grid(image[..., 2:].shape)
+    return np.stack([image[..., :-2][grid], image[..., 1:-1][grid], image[..., 2:][grid]]).reshape(3, -1)
+
+
 def bulk_of(frame: Array, known: Array | None) -> Bulk:
     """Measure a frame on a sample of its known pixels. The others must be filled."""
     least, most = float(frame.min()), float(frame.max())
-    grid = sparse_grid(frame[..., 2:].shape)
-    triples = np.stack([frame[..., :-2][grid], frame[..., 1:-1][grid], frame[..., 2:][grid]])
-    triples = triples.reshape(3, -1) if known is None else triples[:, known[..., 1:-1][grid]]
+    triples = _triples(frame)
+    if known is not None:
+        are_known = _triples(known)
+        is_whole = are_known.all(axis=0)  # a hole that was filled from an outlier would vouch for it
+        triples = triples[:, is_whole if np.count_nonzero(is_whole) >= _FEWEST_SAMPLES else are_known[1]]
     left, centre, right = triples
     medians = np.maximum(np.minimum(left, centre), np.minimum(np.maximum(left, centre), right))
     inner = np.sort(medians[(medians > least) & (medians < most)])

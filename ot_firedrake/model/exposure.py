@@ -15,6 +15,8 @@ from ot_firedrake.model.geometry import Array
 
 _BLOCKS = 4000  # in a thumbnail: enough for statistics, and few enough to cost nothing
 _NEGLIGIBLE = 0.02  # of the contrast. A smaller change of brightness is lost in a camera's noise
+_BLURRING = 0.1  # of the contrast: about as much as interpolation changes the histogram of a texture
+_RANKS = np.linspace(0.01, 0.99, 50)
 _ROUNDING = 1e-4  # of the contrast. A correction that explains less has explained nothing
 _LEAST_OVERLAP = 0.6  # of what the longest shift along one axis leaves. On less, a chance likeness can win
 CLIPPED = 0.005
@@ -128,8 +130,7 @@ def look_alike(reference: View, view: View) -> bool:
     ours, theirs = reference.sample(whole), view.sample(whole)
     if not len(ours) or not len(theirs):
         return True
-    ranks = np.linspace(0.01, 0.99, 50)
-    differences = _quantiles(ours, ranks) - _quantiles(theirs, ranks)
+    differences = _quantiles(ours, _RANKS) - _quantiles(theirs, _RANKS)
     spreads = reference.thumbnail.std(), view.thumbnail.std()  # these see sparse content, which the ranks miss
     return bool(abs(differences).mean() <= _NEGLIGIBLE * ours.std() and math.isclose(*spreads, rel_tol=_NEGLIGIBLE))
 
@@ -160,8 +161,11 @@ def correction(reference: View, view: View, here: Window, there: Window) -> Corr
         return total
 
     gain = contrast / theirs.std()
-    candidates = [Correction(gain, ours.mean() - gain * theirs.mean()), *_by_ranks(our_pixels, their_pixels)]
-    best = min(candidates, key=unexplained)
+    lines = _by_ranks(our_pixels, their_pixels)
+    # In fine texture a small motion can explain almost any value. But there it leaves the histogram as it is.
+    if lines and np.mean(our_high - our_low) > contrast and _is_plain(lines[0], our_pixels, their_pixels):
+        return lines[0]
+    best = min([Correction(gain, ours.mean() - gain * theirs.mean()), *lines], key=unexplained)
     is_visible = abs(best(theirs) - theirs).mean() > _NEGLIGIBLE * contrast or abs(best.gain - 1) > _NEGLIGIBLE
     is_needed = unexplained(best) + _ROUNDING < unexplained(Correction()) / 2
     return best if is_visible and is_needed else Correction()
@@ -174,6 +178,13 @@ def _quantiles(ascending: Array, ranks: Array) -> Array:
 def _ceiling(ascending: Array) -> float:
     """The level at which values are cut off, or infinity."""
     return float(ascending[-1]) if np.mean(ascending == ascending[-1]) > CLIPPED else math.inf
+
+
+def _is_plain(change: Correction, ours: Array, theirs: Array) -> bool:
+    """Whether two samples differ by more than a blur would make them, and a correction removes most of that."""
+    wanted, given = _quantiles(ours, _RANKS), _quantiles(theirs, _RANKS)
+    before, after = (abs(values - wanted).mean() for values in (given, change(given)))
+    return bool(before > _BLURRING * ours.std() and after < before / 4)
 
 
 def _by_ranks(ours: Array, theirs: Array) -> list[Correction]:

@@ -15,6 +15,7 @@ from ot_firedrake.model.geometry import Array
 from ot_firedrake.model.missing import neighbours
 
 _BATCH = 2**15  # pixels at a time, which stay in the cache
+_REACH = {2: 12, 3: 4}  # pixels along each axis, which makes some hundred shifts to try
 _MANY = 10  # defects of one value, which is then no coincidence
 _HARMLESS = 5e-4  # of the pixels. So few specks within the picture's range are as likely texture, and move no flow
 
@@ -29,10 +30,19 @@ class _Spikes(NamedTuple):
         return _Spikes(self.indices[chosen], self.heights[chosen])
 
 
-def lone_defects(frames: Array, bulks: Sequence[Bulk], height: float) -> list[Array]:
+class _Frame(NamedTuple):
+    """An image, where it has data, and what was measured on it."""
+
+    values: Array
+    known: Array | None
+    bulk: Bulk
+    spikes: _Spikes
+
+
+def lone_defects(frames: Array, known: Sequence[Array | None], bulks: Sequence[Bulk], height: float) -> list[Array]:
     """For each frame, the flat indices of the lone pixels that are defects and stand ``height`` widths out."""
-    spikes = [_spikes(frame, bulk, height) for frame, bulk in zip(frames, bulks, strict=True)]
-    found = (_defects(frames, bulks, spikes, index) for index in range(len(frames)))
+    seen = [_Frame(*each, _spikes(*each, height)) for each in zip(frames, known, bulks, strict=True)]
+    found = (_defects(frame, [seen[other] for other in adjacent(index, len(seen))]) for index, frame in enumerate(seen))
     return [_with_their_like(*each) for each in zip(found, frames, bulks, strict=True)]
 
 
@@ -45,27 +55,35 @@ def _with_their_like(defects: Array, frame: Array, bulk: Bulk) -> Array:
     return defects
 
 
-def _defects(frames: Array, bulks: Sequence[Bulk], spikes: list[_Spikes], index: int) -> Array:
-    own, bulk, frame = spikes[index], bulks[index], frames[index]
-    others = adjacent(index, len(frames))
-    if not len(own.indices) or (not bulk.populated and not np.any((frame > bulk.least) & (frame < bulk.most))):
+def _defects(frame: _Frame, others: list[_Frame]) -> Array:
+    """Gross spikes are judged apart from the rest, which may be a texture's own."""
+    values, _, bulk, spikes = frame
+    if not len(spikes.indices) or (not bulk.populated and not np.any((values > bulk.least) & (values < bulk.most))):
         return NO_PIXELS  # in a drawing of two values, no point is more suspect than another
-    is_stuck = np.isin(own.indices, np.concatenate([spikes[other].indices for other in others]))
-    stuck, free = own.where(is_stuck), own.where(~is_stuck)
-    if bulk.structured:
-        are_real = any(_reappear(free, stuck, frame, bulk, frames[other], bulks[other]) for other in others)
+    is_picture = bulk.structured or (bulk.populated and any(_share_texture(values, other.values) for other in others))
+    is_gross = abs(spikes.heights) > GROSS
+    kinds = [spikes.where(is_gross), spikes.where(~is_gross)] if is_picture else [spikes]
+    return np.concatenate([_defects_among(kind, frame, others, is_picture) for kind in kinds])
+
+
+def _defects_among(spikes: _Spikes, frame: _Frame, others: list[_Frame], is_picture: bool) -> Array:
+    values, _, bulk, _ = frame
+    is_stuck = np.isin(spikes.indices, np.concatenate([other.spikes.indices for other in others]))
+    stuck, free = spikes.where(is_stuck), spikes.where(~is_stuck)
+    if is_picture:
+        are_real = any(_reappear(free, stuck, frame, other) for other in others)
     else:  # they may be all that there is to follow, unless the other frames have none
-        are_real = not bulk.populated or any(len(spikes[other].indices) > len(stuck.indices) for other in others)
+        are_real = not bulk.populated or any(len(other.spikes.indices) > len(stuck.indices) for other in others)
 
     if are_real:
         free = free.where(NO_PIXELS)
-        if len(stuck.indices) < 3 * len(own.indices) ** 2 / frame.size:  # some points land where others were
+        if len(stuck.indices) < 3 * len(spikes.indices) ** 2 / values.size:  # some points land where others were
             return NO_PIXELS
     else:  # specks of all heights within the picture's range are particles, which come and go
-        is_extreme = np.isin(frame.ravel()[free.indices], (bulk.least, bulk.most))
-        is_impulse = is_extreme & (np.count_nonzero(is_extreme) >= _HARMLESS * frame.size)
+        is_extreme = np.isin(values.ravel()[free.indices], (bulk.least, bulk.most))
+        is_impulse = is_extreme & (np.count_nonzero(is_extreme) >= _HARMLESS * values.size)
         free = free.where(is_impulse | (abs(free.heights) > 1))
-    if len(stuck.indices) and all(stands_still(frame, frames[other], bulk) for other in others):
+    if len(stuck.indices) and all(stands_still(values, other.values, bulk) for other in others):
         stuck = stuck.where(abs(stuck.heights) > 1)  # the others say what the scene says
     return np.concatenate([stuck.indices, free.indices])
 
@@ -88,7 +106,7 @@ def _candidates(frame: Array, least_height: float) -> Array:
     return indices[abs(2 * values[indices] - above - below) > least_height]
 
 
-def _spikes(frame: Array, bulk: Bulk, height: float) -> _Spikes:
+def _spikes(frame: Array, known: Array | None, bulk: Bulk, height: float) -> _Spikes:
     """The pixels that stand far above or below their neighbours, and do not lift them along."""
     if not bulk.width:
         return _Spikes(NO_PIXELS, np.empty(0))
@@ -96,10 +114,13 @@ def _spikes(frame: Array, bulk: Bulk, height: float) -> _Spikes:
     offsets = _offsets(frame.ndim, 1)
     touching = abs(offsets).sum(axis=1) == 1
     candidates = _candidates(frame, height * bulk.width)
+    if known is not None:
+        candidates = candidates[known.ravel()[candidates]]
     found = []
     for indices in np.array_split(candidates, len(candidates) // _BATCH + 1):
         centres = values[indices]
-        around = values[neighbours(indices, frame.shape, offsets)]
+        places = neighbours(indices, frame.shape, offsets)
+        around = values[places] if known is None else _without_fill(values[places], known.ravel()[places], bulk)
         ranked = np.sort(around, axis=1)
         # One neighbour may be a defect too. Two could be a thin line, unless they are far outside the picture's range.
         is_gross = np.maximum(centres - bulk.high, bulk.low - centres) > GROSS * bulk.width
@@ -117,17 +138,35 @@ def _spikes(frame: Array, bulk: Bulk, height: float) -> _Spikes:
     return _Spikes(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _reappear(points: _Spikes, stuck: _Spikes, frame: Array, bulk: Bulk, other: Array, other_bulk: Bulk) -> bool:
+def _without_fill(around: Array, known: Array, bulk: Bulk) -> Array:
+    """Rows of neighbours, with the median of the known ones for the others, which a spike has helped to fill."""
+    ranked = np.sort(np.where(known, around, np.inf), axis=1)
+    middle = np.take_along_axis(ranked, known.sum(axis=1, keepdims=True) // 2, axis=1)
+    return np.where(known, around, middle.clip(bulk.low, bulk.high))
+
+
+def _share_texture(frame: Array, other: Array) -> bool:
+    """Whether what looks like noise in one frame is in another too, under some shift, and so is the picture."""
+    half = round(_BATCH ** (1 / frame.ndim) / 2)
+    middle = tuple(slice(max(0, length // 2 - half), length // 2 + half) for length in frame.shape)
+    one, two = (image[middle] > np.median(image[middle]) for image in (frame, other))  # bright points count little
+    sums = np.fft.ifftn(np.fft.fftn(one - one.mean()) * np.fft.fftn(two - two.mean()).conj()).real
+    return bool(sums.max() > 8 * sums.std())  # noise alone reaches about 4
+
+
+def _reappear(points: _Spikes, stuck: _Spikes, frame: _Frame, other: _Frame) -> bool:
     """Whether one shift takes many more of some points to like values in another frame than chance would."""
-    if not len(points.indices) or not other_bulk.width:
+    if not len(points.indices) or not other.bulk.width:
         return False
+    shape = frame.values.shape
     indices, heights = points.where(np.arange(0, len(points.indices), len(points.indices) // 100 + 1))
-    offsets = _offsets(frame.ndim, min(12 if frame.ndim == 2 else 4, min(frame.shape) - 1))
-    around = neighbours(indices, frame.shape, offsets)
-    here = (frame.ravel()[indices] - bulk.low) / bulk.width
-    there = (other.ravel()[around] - other_bulk.low) / other_bulk.width
+    around = neighbours(indices, shape, _offsets(len(shape), min(_REACH[len(shape)], min(shape) - 1)))
+    here = (frame.values.ravel()[indices] - frame.bulk.low) / frame.bulk.width
+    there = (other.values.ravel()[around] - other.bulk.low) / other.bulk.width
     # A point that falls between two pixels keeps about half of its height.
     alike = (here[:, None] - there) / heights[:, None] < 0.5
+    if other.known is not None:
+        alike &= other.known.ravel()[around]
     votes = (alike & ~np.isin(around, stuck.indices)).sum(axis=0)
     chance = votes.mean()
     # The best of some hundred Poisson counts stays under the first bound; the second serves a handful of points.
