@@ -18,6 +18,7 @@ NAMES = [
     "3_preconditioners",
     "4_optical_flow",
     "5_superpixels_and_rbfs",
+    "6_two_costs",
     "7_registering_a_volume",
 ]
 
@@ -168,15 +169,26 @@ def test_optical_flow(tmp_path):
 
 
 def test_superpixels_and_rbfs(tmp_path):
-    _, (errors, slope_errors, conditions) = execute(
+    _, ((few, many, collocated), spacing, slope_errors, conditions) = execute(
         "5_superpixels_and_rbfs",
         tmp_path,
-        "[(np.sqrt(first.size / count), error.mean()) for count, error in errors.items()]",
+        "[error.mean() for error in errors.values()]",
+        "spacing",
         "slope_errors",
         "conditions",
     )
-    spacings, means = np.transpose(errors)
-    assert (np.diff(means) < 0).all()
-    assert means / spacings == pytest.approx(0.1, abs=0.04)
+    assert 7 * many < collocated
+    assert many < few < collocated
+    assert collocated / spacing == pytest.approx(0.1, abs=0.04)
     assert max(slope_errors[0]) < 1e-2 < 0.5 < min(slope_errors[-1])
     assert (np.diff(conditions) < 0).all()
+
+
+def test_two_costs(tmp_path):
+    _, (ratios, costs, squared_distance, shares) = execute(
+        "6_two_costs", tmp_path, "speed_ratios", "costs", "squared_distance", "shares"
+    )
+    assert ratios == pytest.approx({"Wasserstein": 1, "paper": 3}, rel=0.1)
+    assert costs["paper"][0] < costs["Wasserstein"][0]
+    assert costs["paper"][1] > costs["Wasserstein"][1] == pytest.approx(squared_distance, rel=0.02)
+    assert shares == pytest.approx(np.linspace(0, 1, 5), abs=0.005)
