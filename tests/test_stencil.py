@@ -45,13 +45,13 @@ def test_stencils_on_two_ranks():
     for scheme, boundary in ("lax-friedrichs", "periodic"), ("midpoint", "periodic"), ("midpoint", "open"):
         for shape in (3, 4), (13, 9):
             assert compare(shape, scheme=scheme, boundary=boundary).fallbacks == 0
-    compare((5, 3, 4))
+    assert compare((5, 3, 4)).fallbacks == 0
     assert compare((12, 9), 40 * noise(12, 9, 2), 1e-6).fallbacks > 0
 
 
-@pytest.mark.parametrize("shape", [(24, 32), (25, 31)])
+@pytest.mark.parametrize("shape", [(24, 32), (25, 31), (8, 10, 12), (9, 7, 35)])
 def test_relaxation_converges_at_large_courant_numbers(shape):
-    assert compare(shape, [24.0, -16.0]).fallbacks == 0
+    assert compare(shape, [24.0, -16.0, 12.0][: len(shape)]).fallbacks == 0
 
 
 def test_refinement_converges_at_a_courant_number_of_three_along_the_rows():

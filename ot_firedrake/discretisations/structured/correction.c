@@ -1,5 +1,5 @@
-/* Defect correction for a step in two dimensions. A generated kernel works out what the solution leaves over, and the
-   matrix, row by row. The file before this one takes those rows, and finds a correction in single precision. */
+/* Defect correction for a step. A generated kernel works out what the solution leaves over, and the matrix, row by
+   row. The file before this one takes those rows, and finds a correction in single precision. */
 
 #define REACH 1e-11     /* the squared reduction that single precision can be trusted with */
 #define MOST_ROUNDS 6   /* three reach the rounding of double precision */
@@ -13,6 +13,7 @@ int solve(Solver *w, Frame *frame, Run first, const double *first_scalars, Run l
           int fresh, double *guess, double *solution, double tolerance, double reduction)
 {
     const Strip *s = &w->strip;
+    const ptrdiff_t rows = (ptrdiff_t)s->rows * frame->middles;
     const unsigned control = stop_denormals();
     double goal = 0;
     int total = 0, solved = 0;
@@ -28,7 +29,7 @@ int solve(Solver *w, Frame *frame, Run first, const double *first_scalars, Run l
         if (with_matrix) factorise(w);
         if (!round) goal = fmax(reduction * reduction * squares[0], tolerance * tolerance * fmax(squares[0], squares[1]));
         if (squares[0] <= goal) {
-            if (base != solution) memcpy(solution, base, (size_t)s->rows * s->columns * sizeof(double));
+            if (base != solution) memcpy(solution, base, rows * s->columns * sizeof(double));
             solved = 1;
             break;
         }
@@ -37,7 +38,7 @@ int solve(Solver *w, Frame *frame, Run first, const double *first_scalars, Run l
         const int iterations = correct(w, 1 / size, &reached);
         if (iterations < 0) break;
         total += iterations;
-        for (ptrdiff_t i = 0; i < s->rows; i++) add_row(w, i, base + i * s->columns, size, solution + i * s->columns);
+        for (ptrdiff_t i = 0; i < rows; i++) add_row(w, i, base + i * s->columns, size, solution + i * s->columns);
         solved = reached <= wanted;
     }
     restore_denormals(control);

@@ -1,4 +1,4 @@
-"""Compiled iterations for the matrix of a step in two dimensions. They know its stencil, and nothing of the form."""
+"""Compiled iterations for the matrix of a step. They know its stencil, and nothing of the form."""
 
 import ctypes
 import functools
@@ -18,8 +18,9 @@ OVERLAP = 4
 
 
 @functools.cache
-def _library(name: str, struct: type[ctypes.Structure], real: str, periodic: bool) -> ctypes.CDLL:
-    header = f"#define PERIODIC {int(periodic)}\n{frame_preamble(real, struct)}typedef {struct.__name__} Solver;\n"
+def _library(name: str, struct: type[ctypes.Structure], real: str, dimension: int, periodic: bool) -> ctypes.CDLL:
+    macros = f"#define DIMENSION {dimension}\n#define PERIODIC {int(periodic)}\n"
+    header = f"{macros}{frame_preamble(real, struct)}typedef {struct.__name__} Solver;\n"
     signature = [c_int, *[c_void_p] * 6, c_int, c_void_p, c_void_p, c_double, c_double]
     return compiled(header + source(name) + source("correction.c"), {"solve": signature})
 
@@ -30,7 +31,7 @@ class Iteration:
     Attributes
     ----------
     title, stencil
-        What it is, and how many points its matrix has.
+        What it is, and which neighbours its matrix has: the ``"star"`` along the axes, or the whole ``"box"``.
     keeps_matrix
         Whether a matrix serves again without being worked out again.
     """
@@ -41,7 +42,8 @@ class Iteration:
 
     def __init__(self, program: Program, file: str, workspace: ctypes.Structure) -> None:
         self.program, self._workspace = program, workspace
-        self._solve = _library(file, type(workspace), C_TYPES[program.real.name], program.layout.periodic).solve
+        real, layout = C_TYPES[program.real.name], program.layout
+        self._solve = _library(file, type(workspace), real, len(layout.shape), layout.periodic).solve
         self._handles = ctypes.addressof(workspace), program.handle
 
     def solve(self, task: str, fresh: bool, guess: Array, solution: Array, tolerance: float, reduction: float) -> int:
@@ -61,19 +63,28 @@ class Iteration:
 class RelaxationSpace(ctypes.Structure):
     """What ``relaxation.c`` works in."""
 
-    _fields_ = ("strip", Strip), ("square", c_double), ("half", c_int), ("rows", c_void_p), ("pending", c_void_p)
+    _fields_ = (
+        ("strip", Strip),
+        ("square", c_double),
+        ("middles", c_int),
+        ("half", c_int),
+        ("rows", c_void_p),
+        ("pending", c_void_p),
+    )
 
 
 class Relaxation(Iteration):
-    """For five points. ``benchmarks/forms.py`` races it against PETSc's GMRES with ILU(0)."""
+    """For five points, or seven in a volume. ``benchmarks/forms.py`` races it against PETSc's GMRES with ILU(0)."""
 
-    title, stencil, keeps_matrix = "red-black relaxation", "five", False
+    title, stencil, keeps_matrix = "red-black relaxation", "star", False
 
     def __init__(self, program: Program) -> None:
-        strip = strip_of(program.layout, 0)
+        strip, middles = program.frame.strip, program.frame.middles
         half = 16 * math.ceil(((strip.columns + 1) // 2 + 2) / 16)
-        self._rows, self._pending = aligned_zeros(strip.rows + 3, 7, 2 * half), aligned_zeros(strip.rows + 2, 2)
-        workspace = RelaxationSpace(strip, 0.0, half, address(self._rows[1]), address(self._pending[1]))
+        fields = 2 * len(program.layout.shape) + 3  # the matrix, the load and the correction
+        self._rows = aligned_zeros(strip.rows + 3, fields, middles, 2 * half)
+        self._pending = aligned_zeros(strip.rows + 2, 2)
+        workspace = RelaxationSpace(strip, 0.0, middles, half, address(self._rows[1]), address(self._pending[1]))
         super().__init__(program, "relaxation.c", workspace)
 
     def solve(self, task: str, fresh: bool, guess: Array, solution: Array, tolerance: float, reduction: float) -> int:
@@ -99,9 +110,9 @@ class RefinementSpace(ctypes.Structure):
 
 
 class Refinement(Iteration):
-    """For nine points. ``benchmarks/forms.py`` races it against PETSc's GMRES with ILU(0)."""
+    """For nine points in a plane. ``benchmarks/forms.py`` races it against PETSc's GMRES with ILU(0)."""
 
-    title, stencil, keeps_matrix = "iterative refinement with ILU(0)", "nine", True
+    title, stencil, keeps_matrix = "iterative refinement with ILU(0)", "box", True
 
     def __init__(self, program: Program) -> None:
         layout = program.layout
@@ -121,6 +132,6 @@ class Refinement(Iteration):
 
 def iteration_for(program: Program) -> Iteration | None:
     """The compiled iteration that suits a step, if there is one."""
-    if len(program.layout.shape) != 2:
-        return None
-    return Refinement(program) if program.forms[0].facts["diagonal_neighbours"] else Relaxation(program)
+    if not program.forms[0].facts["diagonal_neighbours"]:
+        return Relaxation(program)
+    return Refinement(program) if len(program.layout.shape) == 2 else None

@@ -27,8 +27,8 @@ def suits_single_precision(level: Level, tolerance: float) -> bool:
 class Step(ImplicitTransport):
     r"""The step :math:`L\,\text{new} + C\,\text{old} + b = 0`, scaled so that L is about the identity.
 
-    A compiled iteration solves with L, to a defect of ``tolerance`` times the given field. Where that fails, in a
-    volume, or if there are options under ``<prefix>slab_``, the matrix goes to the KSP with that prefix.
+    A compiled iteration solves with L, to a defect of ``tolerance`` times the given field. Where that fails, for Q1
+    in a volume, or if there are options under ``<prefix>slab_``, the matrix goes to the KSP with that prefix.
 
     Attributes
     ----------

@@ -16,7 +16,7 @@
 
 typedef REAL real;   /* of padded fields, where they have no fixed precision */
 
-/* How a solver takes the results of a generated kernel: row `i` of each, `pitch` values apart. */
+/* How a solver takes the results of a generated kernel: row `i` of each, counted through all slices, `pitch` values apart. */
 typedef void (*Hook)(void *solver, ptrdiff_t i, real *results, ptrdiff_t pitch);
 
 /* Recurrences decay into denormal numbers where an image is black, and those are a hundred times slower. */

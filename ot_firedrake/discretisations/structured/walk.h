@@ -171,7 +171,7 @@ double run(const Frame *frame, const double *scalars, Hook hook, void *solver)
             pixels(&w, constants);
             for (int k = 0; k < RESULTS; k++)
                 if (outputs[k].field != HOOK) total += deliver(&w, outputs + k, result_row(&w, k));
-            if (hook) hook(solver, w.outer, w.results, w.pitch);
+            if (hook) hook(solver, w.outer * frame->middles + w.middle, w.results, w.pitch);
         }
     restore_denormals(control);
     return total;

@@ -93,8 +93,8 @@ class Recipes:
         outputs = [Output(destination, 0, functional.times(-1).derivatives(row)[row, 0])]
         if stencil:
             entries = self._step.second_derivatives(row, column)
-            square = (offset[::-1] for offset in itertools.product((-1, 0, 1), repeat=2))
-            offsets = [offset for offset in square if stencil == "nine" or 0 in offset]
+            box = (offset[::-1] for offset in itertools.product((-1, 0, 1), repeat=self.structure.dimension))
+            offsets = [offset for offset in box if stencil == "box" or sum(map(abs, offset)) <= 1]
             outputs += [Output("hook", 0, entries[0, 0, offset]) for offset in offsets]
         if destination == "hook":
             outputs.append(Output("total", 0, self._pointwise(self._here("given") ** 2).value()))
