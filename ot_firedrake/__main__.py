@@ -2,6 +2,6 @@
 
 import sys
 
-from ot_firedrake.cli import main
+from ot_firedrake.cli import program
 
-sys.exit(main())
+sys.exit(program())

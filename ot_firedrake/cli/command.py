@@ -18,7 +18,7 @@ UNFINISHED = "checkpoint.npz", "track.json"
 """The files from which a run can be carried on."""
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def run(arguments: Sequence[str] | None) -> int:
     """Run the command, and return its exit status."""
     options: dict[str, Any] = {}
     try:
