@@ -5,6 +5,7 @@ import json
 import os
 import time
 import zipfile
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -60,29 +61,59 @@ class Checkpoint:
         interval = max(SHORTEST_INTERVAL, max(self._cost, size / BYTES_PER_SECOND) / WRITING_SHARE)
         return self.comm.bcast(time.monotonic() - self._written > interval)
 
-    def write(self, progress: dict[str, Any], arrays: dict[str, Any]) -> None:
+    def write(self, progress: dict[str, Any], arrays: Mapping[str, Any]) -> None:
+        """Store arrays, or what functions return. Those may be collective, and only one's array is held at a time."""
         start, failure = time.monotonic(), None
+        record = json.dumps({"inputs": self.inputs, "progress": progress})
+        entries = {"format_version": FORMAT_VERSION, "record": record, **arrays}
+        values = ((name, value() if callable(value) else value) for name, value in entries.items())
         if self.comm.rank == 0:
-            record = json.dumps({"inputs": self.inputs, "progress": progress})
             try:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
-                with atomic_write(self.path) as temporary, open(temporary, "wb") as file:
-                    np.savez(file, format_version=FORMAT_VERSION, record=record, **arrays)
+                with atomic_write(self.path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+                    for name, value in values:
+                        with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                            np.lib.format.write_array(file, np.asarray(value), allow_pickle=False)
+                        del value
             except (OSError, InputError) as error:
                 failure = f"cannot write the checkpoint {self.path}: {error}"
+        deque(values, maxlen=0)  # every rank takes part in every gathering, even after a failure
         self._written = time.monotonic()
         self._cost = self._written - start
         if failure := self.comm.bcast(failure):
             raise InputError(failure)
 
-    def read(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    def read(self) -> tuple[dict[str, Any], Mapping[str, Any]] | None:
         """The progress and the arrays, or ``None`` if nothing has been written yet."""
         record = read_record(self.path, self.comm)
         if record is None:
             return None
         require_same(record.inputs, self.inputs, f"the checkpoint {self.path}")
-        with _opened(self.path) as file:
-            return record.progress, {name: file[name] for name in file if name not in ("format_version", "record")}
+        return record.progress, _Arrays(self.path)
+
+
+class _Arrays(Mapping[str, Any]):
+    """A checkpoint's arrays, each read when it is asked for. They are whole, and a rank keeps only its share."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with _opened(path) as file:
+            self._names = [name for name in file if name not in ("format_version", "record")]
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            raise KeyError(name)
+        with _opened(self._path) as file:
+            return file[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 def read_record(path: str | os.PathLike, comm: MPI.Comm) -> Record | None:

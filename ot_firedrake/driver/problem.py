@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ot_firedrake.driver import memory
 from ot_firedrake.driver.inputs import Image, as_source, peek, read_inputs
-from ot_firedrake.driver.posing import USUAL_STEPS, Posed, pose
+from ot_firedrake.driver.posing import Posed, pose
 from ot_firedrake.driver.settings import SOLVER_OPTIONS
 from ot_firedrake.errors import InputError
 from ot_firedrake.model import presets
@@ -19,6 +19,7 @@ from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.parameters import Parameters, check_count
 from ot_firedrake.model.pyramid import Pyramid
 from ot_firedrake.system.environment import require_firedrake, require_petsc
+from ot_firedrake.system.limits import available
 from ot_firedrake.system.ranks import launched_ranks, private
 
 if TYPE_CHECKING:
@@ -125,17 +126,12 @@ class TransportProblem:
             raise InputError("a cost_form needs the states on the grid, which straight paths do not give")
 
     def _refuse_if_too_large(self) -> None:
-        count, shape = peek(self._sources, size=self.size, axes=self._reading["axes"])
-        if len(shape) > 2 and self.options.get("discretisation") == "rbf":
+        count, original = peek(self._sources, axes=self._reading["axes"])
+        if len(original) > 2 and self.options.get("discretisation") == "rbf":
             raise InputError("superpixels are for pictures, not volumes; use the grid, with size if it is too large")
-        tiny = (3,) * len(shape)
-        parameters = presets.resolve(
-            self.preset, self.options, np.zeros((count, *tiny)), np.ones(tiny), (1,) * len(shape)
-        )
-        steps = parameters.steps or USUAL_STEPS
+        job = memory.foreseen(self.preset, self.options, count, original, self.size, self.full_size)
         # A launcher's ranks may be on many machines; the solver checks again when it knows.
-        ranks = self._comm.size if self._comm else launched_ranks()
-        memory.check_memory(memory.estimate(parameters, count, shape, steps, compiled=True) / ranks, shape, steps)
+        memory.require_room(job, self._comm.size if self._comm else launched_ranks(), available())
 
     def settle(self, choices: Mapping[str, Any]) -> None:
         """Fix parameters that were left open, as a method or a checkpoint demands, and pose the problem anew."""
@@ -159,6 +155,12 @@ class TransportProblem:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.frames.shape
+
+    def read_under_the_mask(self) -> None:
+        """Take the frames with the values that the mask hides, which the first release solved and scaled with."""
+        unmasked, _ = read_inputs(self._sources, size=self.size, **self._reading | {"mask": None})
+        self.frames = replace(unmasked, mask=self.frames.mask)
+        self.settle({})
 
     def full_frames(self) -> "Frames | None":
         """The images at the inputs' resolution, if the result is to have that and the solve does not."""

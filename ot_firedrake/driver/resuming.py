@@ -16,6 +16,8 @@ def adopt(record: Record, problem: TransportProblem, asked: Settings) -> Setting
     Nothing that was asked for is changed, so `Checkpoint.read` still refuses a command that contradicts it.
     """
     stored = record.inputs
+    if record.version == 1 and problem.frames.mask is not None:
+        problem.read_under_the_mask()
     if problem.preset == "sharp":  # the paper's parameters are the same in every version
         problem.settle({field.name: stored[field.name] for field in fields(Parameters) if field.name in stored})
     if asked.method == "auto" and not asked.all_at_once:

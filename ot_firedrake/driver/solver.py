@@ -4,7 +4,7 @@ import gc
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from ot_firedrake.driver import methods, outcome
 from ot_firedrake.driver.checkpoint import Checkpoint, digest, read_record
 from ot_firedrake.driver.evaluation import joined
+from ot_firedrake.driver.memory import Job
 from ot_firedrake.driver.problem import TransportProblem
 from ot_firedrake.driver.resuming import adopt, form_fingerprints
 from ot_firedrake.driver.run import Callback, Progress, Run
@@ -116,6 +117,11 @@ class TransportSolver:
             stages = SuperpixelStages
         self._stages = stages(self.problem, self.settings, self._options.prefix)
 
+    @property
+    def job(self) -> Job:
+        """What the estimate of memory is made from."""
+        return self._stages.job
+
     def solve(
         self,
         *,
@@ -165,6 +171,8 @@ class TransportSolver:
                 raise
         history = {"choices": self._settled | self._choices, "unused": self._options.unused(), **vars(progress)}
         result = outcome.result(self.problem, self._posed, objective, ending, self._description(), history, started)
+        ranks = self.problem.comm.size
+        result.report["memory_estimate"] = round(ranks * replace(self.job, steps=progress.steps).on_each(ranks))
         del objective, ending
         self._release()
         return result

@@ -1,5 +1,6 @@
 """The stages of a solve, from coarse to fine: an optimiser for each, and what each hands to the next."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ SMALL = {2: 96, 3: 40}
 OUTGROWN = 1.5
 """The finest level is solved again if its motion asks for this many times the steps that it had."""
 
-Arrays = dict[str, Any]
+Arrays = Mapping[str, Any]
 
 
 class Answer(NamedTuple):
@@ -58,8 +59,21 @@ class Stages:
         self.shapes = [*coarse, geometry.shape]
         self.last = len(coarse)
         self.small = sum(max(shape) <= limit for shape in coarse)
-        self.free = self.free_memory()
-        self.check_memory(problem.shape, schedule.steps_for(None, finest.parameters, finest=True))
+        frames = problem.frames
+        self.job = memory.Job(
+            finest.parameters,
+            len(frames.grey),
+            problem.shape,
+            frames.original_shape,
+            schedule.steps_for(None, finest.parameters, finest=True),
+            full_size=problem.full_size,
+            colour=frames.colour is not None,
+            settings=settings,
+            word=np.dtype(assembly.precision(finest, settings)).itemsize,
+        )
+        # The frames are in memory already, and are in the estimate too.
+        self.room = memory.room_for_each(problem.comm) + frames.grey.nbytes
+        memory.require_room(self.job, problem.comm.size, self.room)
 
     def finest_shape(self) -> tuple[int, ...]:
         return self.finest.shape
@@ -73,7 +87,6 @@ class Stages:
 
     def solve(self, run: Run, guess: Array | None, arrays: Arrays | None) -> tuple[Objective, Ending]:
         """Go on from the stage in ``run.progress``, at a control in pixels, a checkpoint's arrays, or rest."""
-        self.free = self.free_memory()
         self.pyramid = Pyramid(self.finest, self.shapes, assembly.precision(self.finest, self.settings))
         self.matcher = Matcher(self.pyramid, self.shapes)
         try:
@@ -192,21 +205,10 @@ class Stages:
             if not badness() <= at_rest:
                 optimiser.start(objective.at_rest())
 
-    def free_memory(self) -> float:
-        """The free bytes on all of the ranks' machines."""
-        return sum(dict(self.problem.comm.allgather((MPI.Get_processor_name(), memory.available()))).values())
-
     def check_ahead(self, shape: tuple[int, ...], steps: int) -> None:
         """Refuse now, if at all, a finest level whose steps will grow with the motion that a coarse one has found."""
         parameters, finest = self.finest.parameters, self.problem.shape
         if not parameters.steps and parameters.scheme != "characteristics" and steps > 4:  # fewer are just the least
             growth = max(1.0, 0.75 * max(finest) / max(shape))  # finer levels tend to find a little less motion
-            self.check_memory(finest, min(int(growth * steps), schedule.MOST_STEPS))
-
-    def check_memory(self, shape: tuple[int, ...], steps: int) -> None:
-        problem, count = self.problem, len(self.problem.frames.grey)
-        needed = memory.estimate(
-            self.finest.parameters, count, shape, steps, compiled=self.settings.assembly == "stencil"
-        )
-        needed += (problem.comm.size - 1) * memory.replicated(count, shape, steps)
-        memory.check_memory(needed, shape, steps, self.free)
+            expected = min(int(growth * steps), schedule.MOST_STEPS)
+            memory.require_room(replace(self.job, steps=expected), self.problem.comm.size, self.room)

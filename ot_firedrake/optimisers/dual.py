@@ -1,5 +1,6 @@
 """Gauss-Newton for the paper's problem, reduced to one image of unknowns for each target, on the compiled sweeps."""
 
+from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any
 
@@ -153,7 +154,7 @@ class DualGaussNewton(Optimiser):
         arrays = {"potential": self.layout.gather(self.potential), "region": np.array(astuple(self.region))}
         return super().snapshot() | arrays | {"steady": self.steady}
 
-    def restore(self, arrays: dict[str, Any]) -> None:
+    def restore(self, arrays: Mapping[str, Any]) -> None:
         super().restore(arrays)
         self.region = TrustRegion(*arrays["region"].tolist())
         if "potential" in arrays:  # a solve can go on without either of these

@@ -1,5 +1,6 @@
 """Gauss-Newton and Newton on the all-at-once system."""
 
+from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any
 
@@ -49,7 +50,7 @@ class AllAtOnce(Optimiser):
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"multipliers": self.layout.gather(self.multipliers)}
 
-    def restore(self, arrays: dict[str, Any]) -> None:
+    def restore(self, arrays: Mapping[str, Any]) -> None:
         super().restore(arrays)
         self.multipliers = self.layout.scatter(arrays["multipliers"])
 
@@ -107,7 +108,7 @@ class Newton(AllAtOnce):
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"region": np.array(astuple(self.region))}
 
-    def restore(self, arrays: dict[str, Any]) -> None:
+    def restore(self, arrays: Mapping[str, Any]) -> None:
         super().restore(arrays)
         self.region = TrustRegion(*arrays["region"].tolist())
 
@@ -163,7 +164,7 @@ class UndampedNewton(AllAtOnce):
         best = {"best_objective": value, "best_velocity": self.layout.gather_velocity(velocity)}
         return super().snapshot() | best | {"states": self.layout.gather(states), "relative_step": self.relative_step}
 
-    def restore(self, arrays: dict[str, Any]) -> None:
+    def restore(self, arrays: Mapping[str, Any]) -> None:
         super().restore(arrays)
         self.states, self.relative_step = self.layout.scatter(arrays["states"]), float(arrays["relative_step"])
         self.best = float(arrays["best_objective"]), self.layout.scatter_velocity(arrays["best_velocity"])

@@ -1,6 +1,7 @@
 """What the outer iterations share: an iterate, a line search, and a state that can be stored."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -66,10 +67,10 @@ class Optimiser(ABC):
         """Go back to the lowest objective so far, which a descent method never leaves."""
 
     def snapshot(self) -> dict[str, Any]:
-        """Whole arrays from which `restore` carries on exactly, on any number of ranks."""
+        """Whole arrays, or functions that gather them, from which `restore` carries on exactly on any ranks."""
         return {"velocity": self.layout.gather_velocity(self.velocity)}
 
-    def restore(self, arrays: dict[str, Any]) -> None:
+    def restore(self, arrays: Mapping[str, Any]) -> None:
         self.start(self.layout.scatter_velocity(arrays["velocity"]))
 
     def close(self) -> None:  # noqa: B027

@@ -1,5 +1,7 @@
 """Limited-memory BFGS, started in each iteration from the objective's own approximate inverse Hessian."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -109,11 +111,11 @@ class QuasiNewton(Optimiser):
         arrays = super().snapshot() | {"products": self.products, "order": np.array(self.order, int)}
         arrays |= {"scale": self.scale, "count": self.count, "lowest": self.lowest}
         for row in self.order:
-            arrays[f"move_{row}"] = self.layout.gather_velocity(self.moves[row].reshape(self.shape))
-            arrays[f"change_{row}"] = self.layout.gather_velocity(self.changes[row].reshape(self.shape))
+            arrays[f"move_{row}"] = partial(self.layout.gather_velocity, self.moves[row].reshape(self.shape))
+            arrays[f"change_{row}"] = partial(self.layout.gather_velocity, self.changes[row].reshape(self.shape))
         return arrays
 
-    def restore(self, arrays: dict[str, Any]) -> None:
+    def restore(self, arrays: Mapping[str, Any]) -> None:
         self.follow(float(arrays.get("lowest", 0)), stationary=False)
         super().restore(arrays)
         self.products, self.order = arrays["products"], arrays["order"].tolist()

@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ot_firedrake.driver import memory
 from ot_firedrake.driver.checkpoint import digest
 from ot_firedrake.driver.inputs import Image, as_source
-from ot_firedrake.driver.problem import TransportProblem
+from ot_firedrake.driver.problem import KEYWORDS, TransportProblem
 from ot_firedrake.driver.settings import SOLVER_OPTIONS
 from ot_firedrake.driver.solver import TransportSolver
 from ot_firedrake.errors import InputError
 from ot_firedrake.io import Frames, FrameSeries
+from ot_firedrake.model import presets
 from ot_firedrake.model.parameters import Parameters, check_count
 from ot_firedrake.motion.kinematics import stored_once
 from ot_firedrake.result import Result
@@ -78,9 +80,20 @@ class Pairs:
         sources, size = [as_source(image) for image in images], options.get("size")
         check_count("size", size, 3)
         self.series = self.shown = FrameSeries(sources, size, scale=scale, **reading)
+        self._refuse_if_too_large()
         if options.get("full_size") and self.series.shape != self.series.original.shape:
             with warnings.catch_warnings(action="ignore"):  # the first reading has raised them
                 self.shown = FrameSeries(sources, scale=self.series.scale, **reading)
+
+    def _refuse_if_too_large(self) -> None:
+        """Before any frame is read. Each pair's problem checks again, but by then holds its frames."""
+        given = self._problem
+        options = presets.given({name: value for name, value in given.items() if name not in KEYWORDS}, KEYWORDS)
+        if "centres" in given or "superpixels" in given:
+            options.setdefault("discretisation", "rbf")
+        sizes = self.series.original.shape, given.get("size"), bool(given.get("full_size"))
+        job = memory.foreseen(given.get("preset", "sharp"), options, 2, *sizes)
+        memory.require_room(job, self._comm.size, memory.room_for_each(self._comm))
 
     def __len__(self) -> int:
         return len(self.series) - 1

@@ -1,5 +1,6 @@
 """The order of a sequence's work: which pairs are left, which ranks solve each, and what is kept when one fails."""
 
+import gc
 import json
 import time
 import warnings
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+from ot_firedrake.driver import memory
 from ot_firedrake.driver.checkpoint import digest, require_same
 from ot_firedrake.driver.inputs import Image
 from ot_firedrake.driver.resuming import form_fingerprints
@@ -27,6 +29,9 @@ from ot_firedrake.system.tasks import share_out
 
 LONG_PAIR = 5.0
 """Seconds. A pair that is quicker than this is finished after a signal, or else repeated, and keeps no checkpoint."""
+
+HELD = 1.3
+"""What a pair takes over a lone solve, because the result before it is held too."""
 
 
 class Solved(NamedTuple):
@@ -61,7 +66,7 @@ class Tracker:
         fixed = (record["scale"], record["parameters"]) if record else ()
         self.pairs = Pairs(images, options, comm, *fixed)
         self._seeds = read_seeds(seeds, self.pairs.shown.shape)
-        self._most_teams = comm.size if self.pairs.typical else 1
+        self._most_teams = _most_teams(self.pairs, comm)
         self._latest: Result | None = None
         self._done: set[int] = set()
         if folder is not None:
@@ -184,6 +189,7 @@ class Tracker:
         self._countdown.finished(side_by_side, time.monotonic() - started)
         self._display.say(f"{place}{self._countdown.left()}: done", urgent=before is None)
         self._latest = result
+        gc.collect(1)  # arrays in reference cycles are few and large, which the collector's own schedule overlooks
         return Solved(result, raised)
 
     def _handed_over(self, index: int, solved: Solved | None) -> Result:
@@ -206,6 +212,13 @@ class Tracker:
         self._latest = None
         self._display.say(f"composing the {len(self.pairs)} pairs", urgent=True)
         return total.write(folder, self.pairs, self._seeds, self.files, self.comm)
+
+
+def _most_teams(pairs: Pairs, comm: MPI.Comm) -> int:
+    """How many pairs to solve at once. Pairs apart need no messages, so that is as many as memory holds."""
+    job, room = pairs.typical.job, memory.room_for_each(comm)
+    fitting = [count for count in range(2, comm.size + 1) if HELD * job.on_each(comm.size // count) <= room]
+    return max(fitting, default=1)
 
 
 def _index(result: Result) -> int:
