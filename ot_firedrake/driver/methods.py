@@ -134,7 +134,7 @@ def _tolerance(settings: Settings, parameters: Parameters) -> float:
     if parameters.regulariser == "l2" or settings.undamped:
         return 1e-4
     # With h1 the gradient's norm is mostly pixel-scale noise, long after the flow has stopped changing.
-    return 0.1 if parameters.robust else 0.02
+    return 0.1 if parameters.robust or parameters.remapped else 0.02
 
 
 def _preconditioner(settings: Settings, parameters: Parameters) -> PreconditionerName:

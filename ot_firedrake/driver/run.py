@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ot_firedrake.driver.checkpoint import Checkpoint
 from ot_firedrake.driver.settings import Settings
 from ot_firedrake.errors import InputError
 from ot_firedrake.model.level import Array, Level
+from ot_firedrake.model.parameters import Parameters
 from ot_firedrake.optimisers.optimiser import ROUNDING, Optimiser, Saddle, Stalled
 
 Callback = Callable[[dict[str, Any]], None]
@@ -26,6 +27,9 @@ SETTLED = 2e-3
 
 COARSE_TOLERANCE, COARSE_ITERATIONS = 1e-3, 100
 """A coarse level only supplies a first guess, so it is not solved further than this."""
+
+COARSE_MORPH_ITERATIONS = 20
+"""A morph can match a coarse level almost exactly, so it goes on gaining far beyond what the next can use."""
 
 PATIENCE = 25
 """A method has stalled after this many iterations that lower neither the objective nor the gradient. On its way down,
@@ -71,6 +75,25 @@ class Ending:
     @property
     def converged(self) -> bool:
         return self.status in (Status.CONVERGED, Status.SADDLE)
+
+
+class Settling(NamedTuple):
+    """How many iterations' gains are averaged, and what share of the objective at rest is added to their yardstick."""
+
+    iterations: int
+    floor: float
+
+
+def _smooth_morph(parameters: Parameters) -> bool:
+    return parameters.remapped and parameters.regulariser == "h1"
+
+
+def settling_for(parameters: Parameters, depth: int) -> Settling:
+    """The remap's gains vary from step to step. A morph also has next to nothing left to gain once it has arrived, and
+    would go on to trade its steady speed for steps of whole pixels, which smear less."""
+    if _smooth_morph(parameters):
+        return Settling(2, 0.02 if depth else 0.05)
+    return Settling(3 if parameters.remapped else 1, 0.0)
 
 
 def _blank_end(level: Level) -> bool:
@@ -135,6 +158,8 @@ class Run:
             return Ending(Status.CONVERGED, reason, optimiser.velocity, optimiser.value, self.at_rest, 0.0)
         tol = max(settings.tol, COARSE_TOLERANCE) if depth else settings.tol
         limit = min(settings.max_iterations, COARSE_ITERATIONS) if depth else settings.max_iterations
+        if depth and _smooth_morph(optimiser.objective.level.parameters):
+            limit = min(limit, COARSE_MORPH_ITERATIONS)
         status, cause, error = self._descend(optimiser, depth, tol, limit)
         measure = "relative step" if settings.undamped else "relative gradient"
         if status in (Status.ITERATION_LIMIT, Status.STALLED):
@@ -152,7 +177,10 @@ class Run:
     def _descend(self, optimiser: Optimiser, depth: int, tol: float, limit: int) -> tuple[Status, str, float]:
         """Why the iteration stops, any words on that, and what the stopping test last compared with the tolerance."""
         history, level, norm = self.progress.iterations, optimiser.objective.level, self._norm(optimiser)
-        while not ((error := optimiser.error(norm)) <= tol and (self.settings.undamped or self.settled())):
+        while not (
+            (error := optimiser.error(norm)) <= tol
+            and (self.settings.undamped or self.settled(level.parameters, depth))
+        ):
             if len(history) >= limit:
                 return Status.ITERATION_LIMIT, f"reached the limit of {limit} iterations", error
             optimiser.follow(norm, error <= tol)
@@ -176,13 +204,17 @@ class Run:
     def _norm(self, optimiser: Optimiser) -> float:
         return optimiser.objective.gradient_norm(optimiser.gradient) / self.reference
 
-    def settled(self) -> bool:
+    def settled(self, parameters: Parameters, depth: int) -> bool:
         """Whether the last iteration gained and promised little; a steep gradient at rest flatters the first test.
 
         A step that overshoots can gain next to nothing far from the minimum, but then its model promised more.
         """
-        last = self.progress.iterations[-1] if self.progress.iterations else None
-        return last is not None and max(last["decrease"], last.get("promise", 0)) <= SETTLED * abs(last["objective"])
+        settling = settling_for(parameters, depth)
+        latest = self.progress.iterations[-settling.iterations :]
+        if len(latest) < settling.iterations:
+            return False
+        gain = np.mean([max(entry["decrease"], entry.get("promise", 0)) for entry in latest])
+        return bool(gain <= SETTLED * (abs(latest[-1]["objective"]) + settling.floor * self.at_rest))
 
     def require_progress(self) -> None:
         """Raise `Stalled` if the latest iterations have changed nothing.

@@ -6,6 +6,7 @@ import numpy as np
 
 from ot_firedrake.model.filters import to_level
 from ot_firedrake.model.geometry import Array, Geometry
+from ot_firedrake.model.missing import fill
 from ot_firedrake.model.parameters import Parameters
 
 COARSEST = 12
@@ -25,6 +26,10 @@ CAREFUL_STEPS = 32
 """On the finest level of a flow the steps are halved, which quarters that bias, until there are this many."""
 
 MOST_STEPS = 100
+
+FAR = 8
+"""A coarse level on which mass moves more pixels than this takes the finest's steps. Interpolating its velocity in time
+would leave small, fast parts behind."""
 
 
 def shapes(geometry: Geometry, parameters: Parameters, levels: int | None) -> list[tuple[int, ...]]:
@@ -56,7 +61,7 @@ def steps_for(control: Array | None, parameters: Parameters, finest: bool) -> in
     if parameters.steps:
         return parameters.steps
     if parameters.scheme == "characteristics":
-        return _steps_along_characteristics(parameters, finest)
+        return _steps_along_characteristics(control, parameters, finest)
     fewest = 10 if finest and not parameters.stationary else 4 if finest else 2
     if control is None:
         return fewest
@@ -66,11 +71,20 @@ def steps_for(control: Array | None, parameters: Parameters, finest: bool) -> in
     return int(np.clip(2 * math.ceil(steps / 2), fewest, MOST_STEPS))
 
 
-def _steps_along_characteristics(parameters: Parameters, finest: bool) -> int:
+def _steps_along_characteristics(control: Array | None, parameters: Parameters, finest: bool) -> int:
     """Any Courant number will do, so the steps only have to follow the paths' curves and give frames to look at."""
     if parameters.composed:  # a power of two suits a stationary velocity, and straight paths cost the same for any
         return 8 if parameters.single_control else 4
-    return 10 if finest else 4
+    return 10 if finest or (control is not None and top_speed(control) > FAR) else 4
+
+
+def beyond_walls(control: Array, inside: Array | None) -> Array:
+    """A control continued from within any walls. A finer level's walls lie elsewhere, and enclose more of it."""
+    if inside is None or not inside.any():
+        return control
+    planes = np.ascontiguousarray(np.moveaxis(control, -1, 1))
+    fill(list(planes.reshape(-1, *inside.shape)), inside)
+    return np.moveaxis(planes, 1, -1)
 
 
 def refine_space(control: Array, shape: tuple[int, ...], periodic: bool) -> Array:

@@ -15,7 +15,7 @@ from ot_firedrake.driver.matching.matcher import Matcher
 from ot_firedrake.driver.problem import TransportProblem
 from ot_firedrake.driver.run import Ending, Progress, Run
 from ot_firedrake.driver.settings import Settings
-from ot_firedrake.driver.starts import Start, other_starts
+from ot_firedrake.driver.starts import Start, geodesic_start, other_starts
 from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.pyramid import Pyramid
 from ot_firedrake.optimisers.optimiser import Optimiser
@@ -92,6 +92,8 @@ class Stages:
         try:
             if run.progress.stage < self.small:
                 guess, arrays = self.open(run, arrays), None
+            elif guess is None and arrays is None:  # there is no small level to try starts on
+                guess = geodesic_start(self.pyramid.raw(self.shapes[run.progress.stage]))
             return self.finish(run, guess, arrays)
         finally:
             del self.pyramid, self.matcher
@@ -104,7 +106,7 @@ class Stages:
             finest = progress.stage == self.last
             if finest and (parameters.steps or parameters.scheme == "characteristics" or not ending.converged):
                 return objective, ending
-            guess, arrays = objective.in_pixels(ending.velocity), None
+            guess, arrays = schedule.beyond_walls(objective.in_pixels(ending.velocity), objective.level.inside), None
             if finest and schedule.steps_for(guess, parameters, finest) <= OUTGROWN * progress.steps:
                 return objective, ending
             progress.move_to(min(progress.stage + 1, self.last))
@@ -134,7 +136,7 @@ class Stages:
         """Solve what is left of the small stages."""
         while run.progress.stage < self.small:
             objective, ending = self.solve_stage(run, guess, arrays)
-            guess, arrays = objective.in_pixels(ending.velocity), None
+            guess, arrays = schedule.beyond_walls(objective.in_pixels(ending.velocity), objective.level.inside), None
             run.progress.move_to(run.progress.stage + 1)
         level = objective.level
         in_sight = float(level.observed(level.steps - 1).mean())

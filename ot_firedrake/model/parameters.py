@@ -121,6 +121,11 @@ class Parameters:
         return self.discretisation == "rbf" and self.scheme == "characteristics"
 
     @property
+    def remapped(self) -> bool:
+        """Whether mass is moved along characteristics, step by step, by a velocity on the grid."""
+        return self.scheme == "characteristics" and self.model == "continuity" and self.discretisation == "grid"
+
+    @property
     def nodal(self) -> bool:
         """Whether the pixels are the vertices of Q1 elements, and not the cells of DG0."""
         return self.scheme != "lax-friedrichs"

@@ -12,12 +12,17 @@ from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.preparation import filtered
 from ot_firedrake.system.sharing import by_rows
 
+COARSE_SMOOTHING = 0.8
+"""The least blur of a coarse level of a morph, in its pixels. The remap smears sharper frames, and the ripples with
+which a velocity undoes that would be handed on to the next level."""
+
 
 class Pyramid:
     """The levels of given shapes, from coarse to fine, below a finest one whose frames are not yet filtered."""
 
     def __init__(self, finest: Level, shapes: Sequence[tuple[int, ...]], dtype: DTypeLike = np.float64) -> None:
         self._dtype, self._periodic = dtype, finest.geometry.periodic
+        self._finest = finest.shape
         self._levels: dict[tuple[int, ...], Level] = {}
         level = finest
         for shape in reversed(shapes):
@@ -40,7 +45,12 @@ class Pyramid:
     def level(self, shape: tuple[int, ...], steps: int, comm: Any = None) -> Level:
         """The discrete problem at one of the shapes. Any ranks that are given share the filtering."""
         raw = self._levels[shape]
-        geometry, widths = raw.geometry, (raw.parameters.smoothing, raw.parameters.detail)
+        smoothing = raw.parameters.smoothing
+        if raw.parameters.remapped and shape != self._finest:
+            smoothing = max(smoothing, COARSE_SMOOTHING)
+            if raw.inside is not None:  # nothing can change what lies beyond the walls
+                raw = replace(raw, mask=raw.mask * raw.inside)
+        geometry, widths = raw.geometry, (smoothing, raw.parameters.detail)
         if not any(widths):
             return replace(raw, steps=steps)
         reach = sum(blur_reach(width) for width in widths)

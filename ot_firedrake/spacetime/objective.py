@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ot_firedrake.discretisations.interface import Cost, Layout, Objective, Transport
-from ot_firedrake.discretisations.metric import Metric
+from ot_firedrake.discretisations.metric import metric_for
 from ot_firedrake.discretisations.strips import Strips
 from ot_firedrake.discretisations.structured.costs import Costs
 from ot_firedrake.discretisations.structured.lax_friedrichs import LaxFriedrichsStep
@@ -73,7 +73,7 @@ class TransportObjective(Objective):
 
     def _make_metric(self) -> Preconditioning:
         if isinstance(self.layout, Strips):
-            return Metric(self.level, self.layout)
+            return metric_for(self.level, self.layout)
         return ReorderedMetric(self.level, self.layout)
 
     @cached_property

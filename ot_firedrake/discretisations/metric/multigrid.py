@@ -118,5 +118,5 @@ class Multigrid:
         self.kernels.prepare(self.finest, len(self._grids) - 1)
 
     def solve(self, load: Array, factor: float) -> None:
-        """Replace this rank's components of a contiguous, single-precision load by ``factor`` times a cycle's answer."""
+        """Replace this rank's part of a contiguous, single-precision load by ``factor`` times a cycle's answer."""
         self.kernels.precondition(self.finest, len(self._grids) - 1, address(load), factor)

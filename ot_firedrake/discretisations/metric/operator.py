@@ -61,7 +61,7 @@ class Metric:
         self._multigrid.prepare()
 
     def update_from_slopes(self, terms: Iterable[tuple[Array, Array]], control: Array) -> None:
-        """As `update`, given each state's derivative (dimension, n) by the velocity, and the curvature of its misfit."""
+        """As `update`, given each state's derivative (dimension, n) by the velocity, and its misfit's curvature."""
         if self._multigrid is None:
             return
         self._set_regulariser(control, self._mass)

@@ -36,7 +36,7 @@ class Remap(ctypes.Structure):
 
     _fields_ = (
         ("scale", c_double),  # from a velocity in image lengths to pixels a step
-        ("slow", c_double),  # one pixel per unit time, in pixels a step
+        ("slow", c_double),  # `parts.SLOW`, in pixels a step
         ("contrast", c_double),  # the range of the frames' values
         ("positive", c_int),  # whether no frame has a negative value
         ("conservative", c_int),  # the continuity equation, and not advection

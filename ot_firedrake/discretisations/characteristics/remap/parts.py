@@ -17,6 +17,15 @@ MOST_DIFFUSION_STEPS = 8
 DIFFUSION_NUMBER = 0.25
 """The diffusion number of each of those steps, if there may be enough. The error in time is then like that in space."""
 
+SLOW = 0.25
+"""In pixels per unit time. Below this speed, what enters is more like the edge pixel than like the outside."""
+
+
+def _on_end_faces(frame: Array, axis: int) -> Array:
+    """A frame's values half a pixel beyond its first and its last centres along an axis."""
+    outer = frame.take([0, -1], axis)
+    return outer + (outer - frame.take([1, -2], axis, mode="wrap")) / 2
+
 
 class Motion(Transport):
     """Motion along one axis, by ``remap.c``: each cell receives what lay between the feet of its two faces.
@@ -33,7 +42,7 @@ class Motion(Transport):
         lowest, highest = float(level.frames.min()), float(level.frames.max())
         self._settings = Remap(
             scale=level.tau / level.geometry.widths[axis.component],
-            slow=level.tau,
+            slow=SLOW * level.tau,
             contrast=(highest - lowest) or abs(highest) or 1.0,
             positive=lowest >= 0,
             conservative=level.parameters.model == "continuity",
@@ -41,7 +50,9 @@ class Motion(Transport):
         self._handles = axis.handle, ctypes.addressof(self._settings)
         self._outside: list[Array | None] = [None] * level.steps
         if level.parameters.boundary == "open":
-            ends = np.array([axis.part(frame.take([0, -1], axis.index)) for frame in level.frames])
+            ends = np.array(
+                [axis.part(_on_end_faces(frame, axis.index).clip(lowest, highest)) for frame in level.frames]
+            )
             self._outside = [level.entering(ends, slab) for slab in range(level.steps)]
 
     def _inputs(self, slab: int, control: Array, old: Array) -> tuple[Array | None, ...]:

@@ -14,7 +14,7 @@ typedef union {
 _Static_assert(sizeof(Workspace) <= FIELDS * sizeof(Lanes *), "the scratch space is too small");
 
 /* The density beyond one end of the lines. As in the forms, it passes from the edge's own to that of the outside as the
-   inflow grows past a pixel per unit time, which keeps the objective smooth where the flow turns. */
+   inflow grows past a slow speed, which keeps the objective smooth where the flow turns. */
 typedef struct {
     Lanes density, by_edge, by_shift;
 } Inflow;

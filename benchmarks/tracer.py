@@ -1,0 +1,72 @@
+"""A tracer in a rat's brain, with the kinetic cost, diffusion and a source: the example that urOMT publishes.
+
+./install.sh run python benchmarks/tracer.py DATA [--rounds N]
+"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import nibabel
+import numpy as np
+from scipy import ndimage
+from tables import table
+
+import ot_firedrake as otf
+
+MODEL = {"regulariser": "kinetic", "diffusion": 0.008, "source": 100.0, "boundary": "closed", "steps": 10}
+"""In voxels, for the time between two frames. urOMT weighs the source by 10,000, which is this length squared."""
+
+SMOOTHING = 0.5
+"""In voxels. It stands for urOMT's own filter, and leaves the frames about as far apart as its log says they are."""
+
+
+def volume(path: Path) -> np.ndarray:
+    return nibabel.load(path).get_fdata().T
+
+
+def prepared(path: Path, mask: np.ndarray) -> np.ndarray:
+    """A frame as urOMT takes it: clipped at zero, smoothed and masked."""
+    return ndimage.gaussian_filter(volume(path).clip(0), SMOOTHING) * mask
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path, help="the folder of images that docs/performance.md describes")
+    parser.add_argument("--rounds", type=int, default=3, help="timed solves, after a short one that compiles")
+    options = parser.parse_args()
+    del sys.argv[1:]  # PETSc would read them
+    folder = options.data / "volumes" / "rat"
+    if options.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    if not (folder / "mask.nii.gz").exists():
+        parser.error(f"{options.data} does not hold volumes/rat/mask.nii.gz")
+    mask = volume(folder / "mask.nii.gz") > 0
+    first, last = (prepared(folder / f"frame{number:02}.nii.gz", mask) for number in (7, 9))
+
+    def solve(**limits: float) -> otf.Result:
+        return otf.morph(first, last, axes="zyx", mask=mask, progress=False, **MODEL, **limits)
+
+    solve(size=24)
+    seconds = []
+    for _ in range(options.rounds):
+        started = time.perf_counter()
+        result = solve()
+        seconds.append(time.perf_counter() - started)
+    states = result.states * (last.sum() / result.target[mask].sum())  # in the unit of the files
+    before, after = (np.linalg.norm((state - last)[mask]) / np.linalg.norm(last) for state in (first, states[-1]))
+    ours = [
+        f"{np.median(seconds):.0f} (worst {max(seconds):.0f})",
+        f"{before:.0%} to {after:.1%}",
+        f"{'converged' if result.converged else 'not converged'} after {len(result.iterations)} iterations",
+    ]
+    theirs = ["2,110", "48% to 22%", "six Gauss-Newton steps, with no test of convergence"]
+    print(table(["", "Seconds", "Misfit over the last frame's norm", "End"], [["Ours", *ours], ["urOMT", *theirs]]))
+    print("\nurOMT's figures are from its published log, on three processors of another machine.")
+    gains = (frame[mask].sum() / first.sum() for frame in (states[-1], last))
+    print("Mass grows {:.3f} times, and {:.3f} times in the frames.".format(*gains), f"Least density: {states.min():g}")
+
+
+if __name__ == "__main__":
+    main()
