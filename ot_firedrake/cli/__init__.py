@@ -3,6 +3,8 @@
 import gc
 from collections.abc import Sequence
 
+from ot_firedrake.system.ranks import start_alone
+
 __all__ = ["main", "program"]
 
 
@@ -19,6 +21,7 @@ def program() -> int:
     They take a fifth of a small job, while importing and again on leaving.
     """
     gc.set_threshold(50_000)
+    start_alone()
     status = main()
     gc.freeze()
     return status

@@ -31,7 +31,17 @@ def _rank_from_launcher() -> int | None:
 
 def launched() -> bool:
     """Whether a launcher such as ``mpiexec`` or ``srun`` started this process."""
-    return _rank_from_launcher() is not None
+    return _rank_from_launcher() is not None or "SLURM_STEP_ID" in os.environ
+
+
+def start_alone() -> None:
+    """Unless there was a launcher, spare Open MPI its daemon and its search for networks, which take half a second.
+
+    The process can then spawn no others, so this is for the command alone.
+    """
+    if not launched():
+        for name, value in {"ess_singleton_isolated": "1", "pml": "ob1", "btl": "self"}.items():
+            os.environ.setdefault(f"OMPI_MCA_{name}", value)
 
 
 def launched_rank() -> int:
