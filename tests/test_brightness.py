@@ -84,6 +84,24 @@ def test_a_fault_neither_moves_a_flow_nor_slows_it(frames):
     assert work(result) < 2 * work(otf.flow(FIRST, LAST))
 
 
+@pytest.mark.parametrize("frames", [np.where(SPECKS < 0.01, 4095, DIM), np.where(X % 13 == 5, 0, DIM + 3000)])
+def test_defects_are_left_out_before_resampling(frames):
+    assert error(otf.flow(frames, size=48), (2.25, 1.5)) < 0.1
+    assert error(next(iter(otf.track(frames, size=48, full_size=True))), (3, 2)) < 0.15
+
+
+def test_a_hot_pixel_of_one_colour():
+    frames = film(data.astronaut()[::2, ::2] // 4)
+    frames[:, SPECKS[0] < 0.01, 2] = 255
+    assert error(otf.flow(frames), (3, 2)) < 0.1
+
+
+@pytest.mark.parametrize("spoil", [lambda last: 255 * last, lambda last: np.where((X == 5) & (Y == 9), 1e3, last)])
+def test_a_morph_ignores_a_scale_or_a_hot_pixel(spoil):
+    first, last = (np.exp(-((X - x) ** 2 + (Y - 30) ** 2) / 50) for x in (28, 33))
+    np.testing.assert_allclose(otf.morph(first, spoil(last)).flow[30, 28], (5, 0), atol=0.1)
+
+
 def test_flicker_and_fading_are_taken_out_of_a_sequence():
     clean = film(SCENES[0], (1, 0), 6)
     gains = np.linspace(1, 0.5, 6) * [1, 1.2, 0.8, 1, 0.7, 1.1]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ot_firedrake import io
+from ot_firedrake.io.screening import Screening
 from ot_firedrake.model.geometry import Array
 
 Image = ArrayLike | str | os.PathLike | io.Frames
@@ -30,6 +31,7 @@ def read_inputs(
     axes: str | None = None,
     channel: int | None = None,
     spacing: Sequence[float] | None = None,
+    screening: Screening | None = None,
 ) -> tuple[io.Frames, Array]:
     """Return the frames, and the weight of each pixel, which is 1 without a mask.
 
@@ -38,7 +40,8 @@ def read_inputs(
     frames = _already_read(images)
     if frames is None:
         sources = [as_source(image) for image in images]
-        frames = io.FrameSeries(sources, size, mask=as_source(mask), axes=axes, channel=channel, spacing=spacing).all()
+        reading: dict[str, Any] = {"axes": axes, "channel": channel, "spacing": spacing, "screening": screening}
+        frames = io.FrameSeries(sources, size, mask=as_source(mask), **reading).all()
     return frames, np.ones(frames.shape) if frames.mask is None else frames.mask
 
 

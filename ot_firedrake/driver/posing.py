@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ot_firedrake.io import Frames
+from ot_firedrake.io.screening import Screening
 from ot_firedrake.model import preparation, presets
 from ot_firedrake.model.brightness import steadied
 from ot_firedrake.model.geometry import Array, Geometry
@@ -37,6 +38,20 @@ class Posed:
     warnings: tuple[str, ...]
 
 
+def _keeps_brightness(options: Mapping[str, Any], step_form: Callable | None) -> bool:
+    """A user's equation or a source may be there to explain a change of brightness."""
+    return options.get("model") == "advection" and not (step_form or options.get("source"))
+
+
+def screening(
+    size: int | None, preset: presets.Preset | None, options: Mapping[str, Any], step_form: Callable | None
+) -> Screening | None:
+    """The defects that the reader must leave out, because `pose` could not tell them after resampling."""
+    if size is None or preset == "paper":
+        return None
+    return "all" if _keeps_brightness(options, step_form) else "gross"
+
+
 def pose(
     frames: Frames,
     mask: Array,
@@ -50,9 +65,7 @@ def pose(
     grey, colour, valid, notes = frames.grey, frames.colour, frames.valid, list(frames.notes)
     warnings: tuple[str, ...] = ()
     if preset == "sharp":
-        # A user's equation or a source may be there to explain a change of brightness.
-        keeps_brightness = options.get("model") == "advection" and not (step_form or options.get("source"))
-        steady = steadied(grey, colour, valid, mask, conserve=not keeps_brightness)
+        steady = steadied(grey, colour, valid, mask, conserve=not _keeps_brightness(options, step_form))
         grey, colour, valid = steady.grey, steady.colour, steady.valid
         frames = replace(frames, grey=steady.cleaned, colour=steady.cleaned_colour)
         notes += steady.notes

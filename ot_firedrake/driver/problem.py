@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ot_firedrake.driver import memory
 from ot_firedrake.driver.inputs import Image, as_source, peek, read_inputs
-from ot_firedrake.driver.posing import Posed, pose
+from ot_firedrake.driver.posing import Posed, pose, screening
 from ot_firedrake.driver.settings import SOLVER_OPTIONS
 from ot_firedrake.errors import InputError
 from ot_firedrake.model import presets
@@ -100,6 +100,7 @@ class TransportProblem:
         self._imply_options()
         self._sources = [as_source(image) for image in images]
         self._reading: dict[str, Any] = {"mask": mask, "axes": axes, "channel": channel, "spacing": spacing}
+        self._reading["screening"] = screening(size, self.preset, self.options, step_form)
         self._refuse_if_too_large()
         self.frames, self.mask = read_inputs(self._sources, size=size, **self._reading)
         self.settle({})

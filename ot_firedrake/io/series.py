@@ -20,6 +20,7 @@ from ot_firedrake.io.masks import Mask, side_names
 from ot_firedrake.io.picture import sides
 from ot_firedrake.io.placement import Placement, carried, covered
 from ot_firedrake.io.resampling import LEAST_SIDE, resample, resampled_shape
+from ot_firedrake.io.screening import Screening, screened
 from ot_firedrake.io.sources import Source
 from ot_firedrake.model.geometry import Geometry
 from ot_firedrake.model.missing import fill
@@ -48,6 +49,8 @@ class FrameSeries:
         A pixel's size along (x, y[, z]) before resampling; by default the first file's.
     scale
         The `scale` of an earlier reading, which saves a pass over the frames.
+    screening
+        Which hot, dead and saturated pixels to leave out before resampling, if any.
 
     Attributes
     ----------
@@ -65,6 +68,7 @@ class FrameSeries:
         channel: int | None = None,
         spacing: Sequence[float] | None = None,
         scale: float | None = None,
+        screening: Screening | None = None,
     ) -> None:
         if channel is not None and (not isinstance(channel, Integral) or isinstance(channel, bool) or channel < 0):
             raise InputError(f"channel must be a whole number, counted from 0, not {channel!r}")
@@ -72,6 +76,8 @@ class FrameSeries:
         self._size = size
         self._channel = channel
         self._scale = scale
+        self._screening = screening
+        self._couple: dict[int, tuple[Frame, list[str]]] = {}
         self._first = self._catalogue.locate(0)[0].placement
         self._spacing_is_given = spacing is not None
         self.shape = _solved_shape(self._first.shape, size, self.name(0))
@@ -163,8 +169,33 @@ class FrameSeries:
 
     def _frame(self, index: int, notes: list[str]) -> Frame:
         """A frame on the solved grid, with its holes filled."""
-        frame, grid = self._converted(index, notes)
-        name = self.name(index)
+        if self._screening and index not in self._couple:
+            with suppress(InputError):  # the other frame's fault is raised when its turn comes
+                self._couple = self._screened_couple(index, self._screening)
+        if index not in self._couple:
+            return self._placed(*self._converted(index, notes), self.name(index), notes)
+        frame, own_notes = self._couple[index]
+        notes += own_notes
+        return frame
+
+    def _screened_couple(self, index: int, screening: Screening) -> dict[int, tuple[Frame, list[str]]]:
+        """It takes two frames to tell a defect. Each has a fixed partner, so the order of reading does not matter."""
+        even = index - index % 2
+        indices = (even, even + 1) if even + 1 < len(self) else (even - 1, even)
+        notes: list[str] = []
+        frames, grids = zip(*(self._converted(each, notes) for each in indices), strict=True)
+        if grids[0].shape == grids[1].shape:
+            frames, counts = zip(*screened(frames, screening), strict=True)
+            if any(counts):
+                notes.append("left out pixels that look hot, dead or saturated, before resampling")
+        read = zip(indices, frames, grids, strict=True)
+        return {
+            each: (self._placed(frame, grid, self.name(each), notes), notes)
+            for each, frame, grid in read
+            if each >= even
+        }
+
+    def _placed(self, frame: Frame, grid: Placement, name: str, notes: list[str]) -> Frame:
         if grid.onto(self._first) is not None and not grid.matches(self._first):
             frame = frame.moved(partial(carried, source=grid, target=self._first))
             inside = covered(grid, self._first)
@@ -252,8 +283,9 @@ def _missing_note(valid: np.ndarray, names: list[str]) -> str:
     gaps = [frame.size - np.count_nonzero(frame) for frame in valid]
     worst = int(np.argmax(gaps))
     return (
-        f"pixels without data (NaN, infinite, masked or outside a scan) were left out of {np.count_nonzero(gaps)} of "
-        f"the {len(gaps)} frames; {names[worst]} has the most, {gaps[worst]} of {valid[0].size}"
+        f"pixels without data (NaN, infinite, masked, defective or outside a scan) were left out of "
+        f"{np.count_nonzero(gaps)} of the {len(gaps)} frames; "
+        f"{names[worst]} has the most, {gaps[worst]} of {valid[0].size}"
     )
 
 

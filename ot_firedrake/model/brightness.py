@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ot_firedrake.model import exposure
-from ot_firedrake.model.bulk import GROSS, VISIBLE, Bulk, bulk_of, is_blank, sparse_grid
+from ot_firedrake.model.bulk import bulk_of, is_blank, sparse_grid
+from ot_firedrake.model.defects import Defects, evenly_weighted, find_defects, without
 from ot_firedrake.model.exposure import Correction, View
 from ot_firedrake.model.geometry import Array
 from ot_firedrake.model.missing import fill
-from ot_firedrake.model.patches import defective_patches
-from ot_firedrake.model.spikes import lone_defects
 
 _SAME_SCENE = 0.8  # a correlation under which the scene has moved on too far for a frame to serve as the reference
 _FAINT = 1e-6  # less than one count in 16 bits: only an outlier that set the scale leaves so little
@@ -54,13 +53,15 @@ def steadied(grey: Array, colour: Array | None, valid: Array | None, mask: Array
         Whether brightness is mass. Then only defects that would outweigh the picture are taken out.
     """
     frames = _Frames(grey, colour, valid, mask)
-    glaring = frames.remove_defects(conserve)
+    defects = frames.remove_defects(conserve)
     cleaned, cleaned_colour = frames.grey, frames.colour
     if not conserve:
         frames.share()
-        frames.dim(glaring)
-        frames.match_exposures()
-        frames.replace_blanks()
+        frames.dim(defects)
+        blanks = [index for index, frame in enumerate(frames.grey) if is_blank(frame.min(), frame.max())]
+        others = [index for index in range(len(grey)) if index not in blanks]
+        frames.match_exposures(others)
+        frames.replace_blanks(blanks, others)
     notes, warnings = tuple(frames.notes), tuple(frames.warnings)
     return Steadied(frames.grey, frames.colour, frames.valid, cleaned, cleaned_colour, notes, warnings)
 
@@ -92,7 +93,6 @@ class _Frames:
         self.warnings: list[str] = []
         self._counted = None if mask.min() > 0 else mask > 0
         self._shared = True
-        self._bulks = [self._measure(index) for index in range(len(grey))]
 
     def share(self) -> None:
         """Leave the arrays as they now are to whoever holds them."""
@@ -109,69 +109,45 @@ class _Frames:
             return self._counted
         return self.valid[index] if self._counted is None else self.valid[index] & self._counted
 
-    def _measure(self, index: int) -> Bulk:
-        return bulk_of(self.grey[index], self._known(index))
-
     def _channels(self, index: int) -> list[Array]:
         """Views of a frame's brightness and colours."""
         return [self.grey[index], *([] if self.colour is None else np.moveaxis(self.colour[index], -1, 0))]
 
-    def remove_defects(self, conserve: bool) -> list[Array]:
-        """Mark defects as missing and fill them. Return the flat indices of each frame's glaring patches."""
-        height = GROSS if conserve else VISIBLE
+    def remove_defects(self, conserve: bool) -> list[Defects]:
+        """Mark defects as missing and fill them."""
         known = [self._known(index) for index in range(len(self.grey))]
-        removed = self._remove(lone_defects(self.grey, known, self._bulks, height))
-        found = [defective_patches(self.grey, self._bulks, index, conserve) for index in range(len(self.grey))]
-        removed += self._remove([defects for defects, _ in found])
-        if removed:
-            self.notes.append(
-                f"left out {removed} pixels of the {len(self.grey)} frames that look hot, dead or saturated"
-            )
-            peak = max(max(-bulk.least, bulk.most) for bulk in self._bulks)
-            if 0 < peak < _FAINT:
-                self.grey /= peak
-                self.colour = None if self.colour is None else self.colour / np.float32(peak)
-                self._bulks = [self._measure(index) for index in range(len(self.grey))]
-                self.notes.append(f"they had set the scale, so the other values were multiplied by {1 / peak:.6g}")
-        return [glaring for _, glaring in found]
-
-    def _remove(self, defects: list[Array]) -> int:
-        """Fill the pixels at these flat indices of each frame, and return how many of them had counted."""
-        if not any(map(len, defects)):
-            return 0
+        found = find_defects(list(evenly_weighted(self.grey, self.colour)), known, conserve)
+        count = sum(len(each.lost) for each in found)
+        if not count:
+            return found
         self._own()
         self.valid = np.ones(self.grey.shape, bool) if self.valid is None else self.valid.copy()
-        removed = 0
-        for index, indices in enumerate(defects):
-            known = np.array(self._known(index))
-            indices = indices[known.flat[indices]]
-            known.flat[indices] = False
-            if len(indices) and known.any():
-                removed += len(indices)
-                self.valid[index].flat[indices] = False
-                fill(self._channels(index), known)
-                self._bulks[index] = self._measure(index)
-        return removed
+        for index, each in enumerate(found):
+            if len(each.lost):
+                self.valid[index].flat[each.lost] = False
+                fill(self._channels(index), without(each.lost, known[index], self.grey.shape[1:]))
+        self.notes.append(f"left out {count} pixels of the {len(found)} frames that look hot, dead or saturated")
+        peak = max(-self.grey.min(), self.grey.max())
+        if 0 < peak < _FAINT:
+            self.grey /= peak
+            self.colour = None if self.colour is None else self.colour / np.float32(peak)
+            self.notes.append(f"they had set the scale, so the other values were multiplied by {1 / peak:.6g}")
+        return found
 
-    def dim(self, glaring: list[Array]) -> None:
+    def dim(self, found: list[Defects]) -> None:
         """Bring patches that may be real, but would outweigh the picture, to the edge of its range."""
-        if not any(map(len, glaring)):
-            return
-        self._own()
-        for index, indices in enumerate(glaring):
-            bulk = self._bulks[index]
-            where = np.unravel_index(indices, self.grey.shape[1:])
-            for channel in self._channels(index):
-                channel[where] = channel[where].clip(bulk.low - bulk.width / 2, bulk.high + bulk.width / 2)
-            self._bulks[index] = self._measure(index)
-        self.notes.append("sharp patches far outside the images' range were dimmed for the solve")
+        for index, each in enumerate(found):
+            if len(each.glaring):
+                self._own()
+                where = np.unravel_index(each.glaring, self.grey.shape[1:])
+                for channel in self._channels(index):
+                    bulk = bulk_of(channel, without(each.glaring, self._known(index), channel.shape))
+                    channel[where] = channel[where].clip(bulk.low - bulk.width / 2, bulk.high + bulk.width / 2)
+        if any(len(each.glaring) for each in found):
+            self.notes.append("sharp patches far outside the images' range were dimmed for the solve")
 
-    def _is_blank(self, index: int) -> bool:
-        return is_blank(self._bulks[index].least, self._bulks[index].most)
-
-    def match_exposures(self) -> None:
-        """Give every frame, and each of its colours, the gain and baseline of the first."""
-        indices = [index for index in range(len(self.grey)) if not self._is_blank(index)]
+    def match_exposures(self, indices: list[int]) -> None:
+        """Give some frames, and each of their colours, the gain and baseline of the first."""
         if len(indices) < 2:
             return
         corrections = dict(zip(indices, self._corrections(indices), strict=True))
@@ -213,11 +189,9 @@ class _Frames:
         known = self._known(index)
         return [View(channel, known) for channel in self._channels(index)]
 
-    def replace_blanks(self) -> None:
+    def replace_blanks(self, blanks: list[int], others: list[int]) -> None:
         """A frame of one value shows no motion, but a solver would move the other's content out of sight to match."""
         count = len(self.grey)
-        blanks = [index for index in range(count) if self._is_blank(index)]
-        others = [index for index in range(count) if index not in blanks]
         if not blanks:
             return
         advice = "check the file, the channel and the mask"

@@ -9,7 +9,9 @@ from ot_firedrake.model.geometry import Array
 from ot_firedrake.model.missing import neighbours
 
 
-def defective_patches(frames: Array, bulks: Sequence[Bulk], index: int, conserve: bool) -> tuple[Array, Array]:
+def defective_patches(
+    frames: Sequence[Array], bulks: Sequence[Bulk], index: int, conserve: bool
+) -> tuple[Array, Array]:
     """The flat indices of a frame's patches and lines of extreme values that are defects, and of the glaring rest.
 
     With ``conserve`` brightness is mass, which may gather into a patch that no other frame has.
@@ -35,7 +37,9 @@ def _extreme(values: Array, bulk: Bulk, sign: int) -> Array:
     return values <= max(bulk.least, bulk.low - bulk.width)
 
 
-def _patches(frames: Array, bulks: Sequence[Bulk], index: int, sign: int, conserve: bool) -> tuple[Array, Array]:
+def _patches(
+    frames: Sequence[Array], bulks: Sequence[Bulk], index: int, sign: int, conserve: bool
+) -> tuple[Array, Array]:
     frame, bulk = frames[index], bulks[index]
     others = [other for other in adjacent(index, len(frames)) if bulks[other].populated]
     peak = float(_excess(bulk.most if sign > 0 else bulk.least, bulk, sign))

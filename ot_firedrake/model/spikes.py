@@ -39,7 +39,9 @@ class _Frame(NamedTuple):
     spikes: _Spikes
 
 
-def lone_defects(frames: Array, known: Sequence[Array | None], bulks: Sequence[Bulk], height: float) -> list[Array]:
+def lone_defects(
+    frames: Sequence[Array], known: Sequence[Array | None], bulks: Sequence[Bulk], height: float
+) -> list[Array]:
     """For each frame, the flat indices of the lone pixels that are defects and stand ``height`` widths out."""
     seen = [_Frame(*each, _spikes(*each, height)) for each in zip(frames, known, bulks, strict=True)]
     found = (_defects(frame, [seen[other] for other in adjacent(index, len(seen))]) for index, frame in enumerate(seen))
@@ -73,7 +75,11 @@ def _defects_among(spikes: _Spikes, frame: _Frame, others: list[_Frame], is_pict
     if is_picture:
         are_real = any(_reappear(free, stuck, frame, other) for other in others)
     else:  # they may be all that there is to follow, unless the other frames have none
-        are_real = not bulk.populated or any(len(other.spikes.indices) > len(stuck.indices) for other in others)
+        are_real = any(len(other.spikes.indices) > len(stuck.indices) for other in others)
+        # Without them a bare frame must be like the others, or they are a point that spreads into their shapes.
+        are_real |= not bulk.populated and not all(
+            1 / GROSS < other.bulk.width / bulk.width < GROSS for other in others
+        )
 
     if are_real:
         free = free.where(NO_PIXELS)

@@ -86,6 +86,8 @@ def affine_fit(level: Level, shift: Array) -> Array | None:
 
     The fit starts from rest, and from a shift in image lengths.
     """
+    if not level.observed(level.steps - 1).any():
+        return None
     fit = AffineFit(level)
     fits = [fit.solve(np.zeros_like(shift), BLURS), fit.solve(shift, BLURS[-2:])]
     unexplained, parameters = min(fits, key=lambda each: each[0])

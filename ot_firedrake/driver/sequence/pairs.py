@@ -13,6 +13,7 @@ import numpy as np
 from ot_firedrake.driver import memory
 from ot_firedrake.driver.checkpoint import digest
 from ot_firedrake.driver.inputs import Image, as_source
+from ot_firedrake.driver.posing import screening
 from ot_firedrake.driver.problem import KEYWORDS, TransportProblem
 from ot_firedrake.driver.settings import SOLVER_OPTIONS
 from ot_firedrake.driver.solver import TransportSolver
@@ -79,6 +80,7 @@ class Pairs:
             self._problem = dict(choices) | self._problem
         sources, size = [as_source(image) for image in images], options.get("size")
         check_count("size", size, 3)
+        reading["screening"] = screening(size, options.get("preset"), self._problem, options.get("step_form"))
         self.series = self.shown = FrameSeries(sources, size, scale=scale, **reading)
         self._refuse_if_too_large()
         if options.get("full_size") and self.series.shape != self.series.original.shape:
