@@ -14,6 +14,7 @@ from ot_firedrake.model.flow_defaults import sharp_advection
 from ot_firedrake.model.level import Array
 from ot_firedrake.model.morph_defaults import sharp_continuity
 from ot_firedrake.model.parameters import Boundary, Kernel, Model, Parameters, Regulariser, Scheme, Space, Tracking
+from ot_firedrake.model.preparation import mass_ratios
 
 Preset = Literal["sharp", "paper"]
 
@@ -68,6 +69,9 @@ def _scheme(options: Mapping[str, Any]) -> Scheme:
 
 def sharp(options: Mapping[str, Any], frames: Array, mask: Array, spacing: tuple[float, ...]) -> dict[str, Any]:
     """The defaults of ``morph`` and ``flow``, given the options that are set."""
+    corrected = options.get("mass_correction", options.get("model") != "advection" and not options.get("source"))
+    if corrected and (ratios := mass_ratios(frames, mask)) is not None:  # the weights suit the frames as solved on
+        frames = frames / ratios.reshape(-1, *[1] * mask.ndim)
     count, spread = len(frames), contrast(frames, mask)
     defaults: dict[str, Any] = {"regulariser": "h1", "boundary": "open", "tracking": "frames"}
     defaults["scheme"] = _scheme(options)
