@@ -4,29 +4,44 @@ import numpy as np
 import pytest
 from cases import assert_close, noise, texture, wave
 from mpi4py import MPI
+from scipy import ndimage
+from skimage import data
 
 import ot_firedrake as otf
 from ot_firedrake.discretisations.strips import Strips
-from ot_firedrake.discretisations.structured.lattices import LatticeMultigrid
 from ot_firedrake.optimisers.dual import DualGaussNewton
-from ot_firedrake.spacetime.objective import StencilObjective
+from ot_firedrake.optimisers.dual.lattices import LatticeMultigrid
 
 PAPER = {"preset": "paper", "steps": 4, "beta": 0.1}
 FRAMES = [(1 - shift) * wave(shift, (11, 14)) for shift in (0, 0.01, 0.04)]  # their masses differ
 TRACKING = [{}, {"gamma": 0.2, "delta": 3}, {"delta": 2, "tracking": "frames", "steps": 6}]
 MASK = {"mask": np.indices((11, 14)).sum(axis=0) > 5}
 
+Y, X = np.indices((48, 48))
+
+pytestmark = pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning")
+
 
 def names(options):
     return "-".join(options)
 
 
+def arriving(image):
+    """A pair that ends in an image, after a shift of about a pixel."""
+    return ndimage.shift(image, (0.5, 1), order=1, mode="grid-wrap"), image
+
+
+def square(background):
+    """Only an indefinite last step can restore this edge, and with a black background no step can."""
+    return arriving(np.where((abs(X - 24) < 10) & (abs(Y - 20) < 8), 0.9, background))
+
+
 def started(options):
     """The method at a rough velocity."""
     level = otf.TransportProblem(*FRAMES, **PAPER | options).level()
-    method = DualGaussNewton(StencilObjective(level, MPI.COMM_WORLD), "")
+    method = DualGaussNewton(level, MPI.COMM_WORLD)
     method.start(method.layout.scatter_velocity(2 * level.h * noise(level.steps, *level.shape, 2)))
-    method.elliptic.refresh(1e-9)
+    method.elliptic.weigh(1e-9)
     return method
 
 
@@ -36,7 +51,7 @@ def test_the_linearised_steps_are_the_derivative_of_the_sweep(options):
     direction, states = noise(*method.velocity.shape, seed=3), []
     for length in 1e-6, -1e-6, 0:
         method.objective.value(method.velocity + length * direction)
-        states.append(method.segments.states())
+        states.append(method.segments.end_states())
     changes = (states[0] - states[1]) / 2e-6
     right, wrong = (method.segments.defects(method.velocity, direction, factor * changes) for factor in (1, 0))
     assert abs(right).max() < 1e-7 * abs(wrong).max()
@@ -55,12 +70,112 @@ def test_the_matrix_is_symmetric_and_positive(options):
 
 def test_steering_reaches_a_state_that_can_be_reached():
     method = started({})
-    goal, velocity = method.objective.states[-1].copy(), 0.8 * method.velocity
-    misses = []
-    for steer in None, lambda slab: slab == 3 and method.elliptic.steer(velocity, slab, goal):
-        method.objective.value(velocity, steer)
-        misses.append(np.linalg.norm(method.objective.states[-1] - goal))
-    assert misses[1] < 2e-3 * misses[0]
+    objective, goals, velocity = method.objective, method.segments.end_states(), 0.8 * method.velocity
+    objective.value(velocity)
+    miss = np.linalg.norm(objective.states[-1] - goals)
+    objective.steered_value(velocity, goals)
+    assert np.linalg.norm(objective.states[-1] - goals) < 2e-3 * miss
+
+
+def test_a_step_that_counts_as_singular_gives_the_same_minimum():
+    methods = started({"delta": 1}), started({"delta": 1})
+    methods[1].objective.singular = frozenset({1, 3})
+    for method in methods:
+        method.start(method.objective.at_rest())
+        reference = method.objective.gradient_norm(method.gradient)
+        for _ in range(4):
+            method.iterate()
+        assert method.objective.gradient_norm(method.gradient) < 1e-7 * reference
+    assert methods[0].objective.singular == set()
+    assert methods[1].objective.singular == {1, 3}
+    assert_close(methods[1].velocity, methods[0].velocity, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("images", "beta", "most_steps"),
+    [
+        (square(0.1), 1e-4, 3),
+        (arriving(data.camera()[60:252:4, 150:342:4] / 255), 1e-2, 7),
+        (arriving(data.camera()[::8, ::8] / 255), 1e-4, 4),
+    ],
+    ids=["square", "coat", "camera"],
+)
+def test_sharp_edges_beside_dark_pixels_take_few_steps(images, beta, most_steps):
+    problem = otf.TransportProblem(*images, preset="paper", beta=beta)
+    result = otf.TransportSolver(problem).solve()
+    assert result.report["status"] == "converged"
+    assert len(result.iterations) <= most_steps
+    assert problem.objective(result.velocity) == pytest.approx(result.objective, rel=1e-6)
+
+
+def test_an_indefinite_last_step_is_never_factorised():
+    level = otf.TransportProblem(*square(0.1), preset="paper").level()
+    method = DualGaussNewton(level, MPI.COMM_WORLD, 1e-8)
+    method.start(method.objective.at_rest())
+    entries = [method.iterate() for _ in range(4)]
+    assert entries[-1]["singular_steps"] == 1
+    assert method.objective.value(method.velocity) == method.value
+    assert method.objective.step.fallbacks == 0
+
+
+def test_a_solve_with_a_singular_step_resumes_exactly(tmp_path):
+    options = {"preset": "paper", "checkpoint": tmp_path / "checkpoint.npz"}
+    whole = otf.morph(*square(0.1), preset="paper")
+    with pytest.warns(otf.ConvergenceWarning):
+        assert otf.morph(*square(0.1), **options, max_iterations=2).iterations[-1]["singular_steps"]
+    assert_close(otf.morph(*square(0.1), **options, resume=True).velocity, whole.velocity, 1e-12)
+
+
+def test_it_goes_on_from_the_arrays_of_a_version_1_checkpoint():
+    level = otf.TransportProblem(*square(0.1), preset="paper").level()
+    earlier, later = (DualGaussNewton(level, MPI.COMM_WORLD, 1e-8) for _ in range(2))
+    earlier.start(earlier.objective.at_rest())
+    for _ in range(2):
+        earlier.iterate()
+    later.restore({name: earlier.snapshot()[name] for name in ("velocity", "potential", "region", "steady")})
+    for method in earlier, later:
+        method.iterate()
+    assert later.value == pytest.approx(earlier.value, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("images", "method", "most_steps"),
+    [
+        (square(0.0), "lbfgs", 70),
+        (arriving(data.astronaut()[256::4, 256::4, 1] / 255), "dual-gauss-newton", 6),
+    ],
+    ids=["square", "astronaut"],
+)
+def test_a_problem_without_a_minimum_soon_says_so(images, method, most_steps):
+    with pytest.warns(otf.ConvergenceWarning, match="no minimum"):
+        result = otf.morph(*images, preset="paper", method=method)
+    assert result.report["status"] == "no_minimum"
+    assert len(result.iterations) <= most_steps
+    assert result.report["misfit"]["final"] < 0.5 * result.report["misfit"]["initial"]
+    with pytest.warns(otf.ConvergenceWarning):
+        further = otf.morph(*images, preset="paper", method=method, max_iterations=3 * most_steps)
+    assert further.objective < 0.95 * result.objective
+    assert further.iterations[-1]["undershoot"] > 2 * result.iterations[-1]["undershoot"]
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "dual-gauss-newton"])
+def test_a_black_background_with_a_minimum_converges(method):
+    images = [np.exp(-((X - at) ** 2 + (Y - 24) ** 2) / 100) for at in (23.5, 24.5)]
+    assert otf.morph(*images, preset="paper", beta=0.1, method=method).report["status"] == "converged"
+
+
+def test_auto_leaves_mass_that_crosses_black_to_lbfgs():
+    near, far = ([1.0 * (np.hypot(X - at, Y - 24) < 20) for at in (24, 24 + shift)] for shift in (0.2, 3))
+    methods = [otf.TransportSolver(otf.TransportProblem(*pair, preset="paper")).settings.method for pair in (near, far)]
+    assert methods == ["dual-gauss-newton", "lbfgs"]
+
+
+def test_it_stops_soon_after_a_stall():
+    with pytest.warns(otf.ConvergenceWarning):
+        result = otf.morph(*FRAMES, **PAPER, tol=1e-20)
+    assert result.report["status"] == "stalled"
+    lowest = min(entry["gradient_norm"] for entry in result.iterations)
+    assert sum(entry["gradient_norm"] < 10 * lowest for entry in result.iterations) <= 10
 
 
 def contraction(shape):
@@ -113,13 +228,13 @@ def test_a_mask_and_a_tiny_beta_do_not_slow_it(delta):
     assert loose.objective == pytest.approx(tight.objective, rel=5e-3)
 
 
-@pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning")
 def test_it_says_when_it_stops_near_a_saddle_and_a_smaller_tolerance_goes_on():
     y, x = np.indices((96, 96)) / 96
     images = [0.3 + 0.6 * np.exp(-((x - at) ** 2 + (y - 0.5) ** 2) / 0.02) for at in (0.35, 0.65)]
-    early = otf.morph(*images, preset="paper", beta=1e-4)
+    with pytest.warns(otf.FitWarning, match="near a saddle point"):
+        early = otf.morph(*images, preset="paper", beta=1e-4)
     assert early.converged
-    assert "saddle" in early.report["reason"]
+    assert early.report["status"] == "saddle"
     with pytest.warns(otf.ConvergenceWarning):
         later = otf.morph(*images, preset="paper", beta=1e-4, tol=1e-12, max_iterations=len(early.iterations) + 3)
     values = [entry["objective"] for entry in later.iterations]
@@ -136,4 +251,7 @@ def test_two_ranks():
         shared, alone = (otf.morph(*FRAMES, **options, comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
         assert shared.parameters["method"] == "dual-gauss-newton"
         assert shared.objective == pytest.approx(alone.objective, rel=1e-8)
+    shared, alone = (otf.morph(*square(0.1), preset="paper", comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
+    assert shared.iterations[-1]["singular_steps"] == 1
+    assert shared.objective == pytest.approx(alone.objective, rel=1e-3)
     assert otf.morph(wave(0, (3, 8)), wave(0.02, (3, 8)), **PAPER).parameters["method"] == "lbfgs"

@@ -106,7 +106,7 @@ def optimiser_for(level: Level, comm: MPI.Comm, settings: Settings, prefix: str,
         tolerance = float(np.clip(1e-4 * (settings.tol or 0), 1e-14, 1e-5))
         if settings.method == "lbfgs":
             return QuasiNewton(StencilObjective(level, comm, tolerance, prefix))
-        return DualGaussNewton(StencilObjective(level, comm, min(tolerance, 1e-8), prefix), prefix)
+        return DualGaussNewton(level, comm, min(tolerance, 1e-8), prefix)
     from ot_firedrake.optimisers.newton import Newton, UndampedNewton
     from ot_firedrake.spacetime.sweeps import SweptObjective
 

@@ -9,9 +9,10 @@ from ot_firedrake.driver.settings import MATRIX_FREE, PRECONDITIONERS, Assembly,
 from ot_firedrake.errors import InputError
 from ot_firedrake.model.level import Level
 from ot_firedrake.model.parameters import Parameters
+from ot_firedrake.optimisers.runaway import BLACK, has_black_background
 
-BLACK, MOST_BLACK = 0.02, 0.05
-"""A pixel below this share of the peak has no mass to move. With more of them, L-BFGS beats the dual method."""
+MOST_STRANDED = 0.03
+"""If over this share of the mass must cross a black background, L-BFGS from coarse levels beats the dual method."""
 
 WEAK_TRACKING = 0.01
 """With delta below this multiple of beta the frames between cannot nearly be met, which the dual method relies on."""
@@ -48,7 +49,11 @@ class Case:
         parameters, frames = self.level.parameters, self.level.frames
         if not self.allows_dual or 0 < parameters.delta < WEAK_TRACKING * parameters.beta:
             return False
-        return bool((frames < BLACK * frames.max()).mean() < MOST_BLACK)
+        if not has_black_background(frames):
+            return True
+        first, last = frames[0], frames[-1]
+        black_in_one = (first < BLACK * frames.max()) | (last < BLACK * frames.max())
+        return bool(abs(last - first)[black_in_one].sum() < MOST_STRANDED * first.sum())
 
 
 class Rule(NamedTuple):
@@ -74,7 +79,7 @@ METHODS = (
     Rule(
         lambda case: case.suits_dual,
         "dual-gauss-newton",
-        "this is the paper's problem, with mass to move everywhere",
+        "this is the paper's problem, and little mass has to cross black",
     ),
     Rule(lambda case: True, "lbfgs", "it needs only sweeps, and suits any model"),
 )

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ot_firedrake.driver.checkpoint import Checkpoint
-from ot_firedrake.driver.settings import Settings
+from ot_firedrake.driver.settings import MATRIX_FREE, Settings
 from ot_firedrake.errors import InputError
 from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.parameters import Parameters
 from ot_firedrake.optimisers.optimiser import ROUNDING, Optimiser, Saddle, Stalled
+from ot_firedrake.optimisers.runaway import Watch
 
 Callback = Callable[[dict[str, Any]], None]
 
@@ -35,6 +36,16 @@ PATIENCE = 25
 """A method has stalled after this many iterations that lower neither the objective nor the gradient. On its way down,
 the gradient of L-BFGS can go ten iterations without a new low."""
 
+NEARLY_FLAT = 0.05
+"""A runaway that begins at a small gradient, and promises less than this share of the objective, begins at a saddle."""
+
+SADDLE_BEFORE_RUNAWAY = ", near a saddle point: the objective falls further only as the states turn negative"
+NO_MINIMUM = (
+    "the problem has no minimum in reach: the objective goes on falling as the states turn negative, because the "
+    "paper's cost does not weigh the velocity by the mass. Preset sharp and wasserstein have one, and max_iterations "
+    "goes on regardless"
+)
+
 
 class Status(StrEnum):
     """Why a solve stopped."""
@@ -43,6 +54,7 @@ class Status(StrEnum):
     SADDLE = "saddle"
     ITERATION_LIMIT = "iteration_limit"
     STALLED = "stalled"
+    NO_MINIMUM = "no_minimum"
 
 
 @dataclass
@@ -118,6 +130,8 @@ class Run:
     ----------
     at_rest, reference
         The current level's objective and the norm of its gradient, at zero velocity.
+    persistent
+        Whether to follow a descent that has no minimum, as a user who sets the limit of iterations does.
     motionless
         Whether its images give no reason to move.
     """
@@ -128,6 +142,7 @@ class Run:
     callback: Callback | None
     checkpoint: Checkpoint | None
     interrupted: Callable[[], bool]
+    persistent: bool = False
     at_rest: float = 0.0
     reference: float = 0.0
     motionless: bool = False
@@ -167,6 +182,9 @@ class Run:
             state = f"the {measure} at {error:.2g} and the tolerance {tol:g}"
             reason = f"{cause}, with {'the objective still falling' if error <= tol else state}"
             optimiser.move_to_best()
+        elif status == Status.NO_MINIMUM:
+            self.keep(optimiser, always=depth == 0)
+            reason = cause
         elif settings.undamped and optimiser.value > self.at_rest:
             status, reason = Status.STALLED, "the steps became small, but the objective is higher than at zero velocity"
             optimiser.move_to_best()
@@ -177,12 +195,15 @@ class Run:
     def _descend(self, optimiser: Optimiser, depth: int, tol: float, limit: int) -> tuple[Status, str, float]:
         """Why the iteration stops, any words on that, and what the stopping test last compared with the tolerance."""
         history, level, norm = self.progress.iterations, optimiser.objective.level, self._norm(optimiser)
+        watch = self._watch(level)
         while not (
             (error := optimiser.error(norm)) <= tol
             and (self.settings.undamped or self.settled(level.parameters, depth))
         ):
             if len(history) >= limit:
                 return Status.ITERATION_LIMIT, f"reached the limit of {limit} iterations", error
+            if watch and not self.persistent and watch.sees_runaway(history):
+                return *self._runaway(error <= tol), error
             optimiser.follow(norm, error <= tol)
             before = optimiser.value
             try:
@@ -191,15 +212,30 @@ class Run:
             except Saddle as saddle:
                 return Status.SADDLE, f", {saddle}", error
             except Stalled as stall:
+                if watch and history and watch.is_negative(history[-1]) and not self.settled(level.parameters, depth):
+                    return *self._runaway(error <= tol), error
                 return (Status.CONVERGED, "", error) if error <= tol else (Status.STALLED, str(stall), error)
             norm = self._norm(optimiser)
             entry = {"objective": optimiser.value, "decrease": before - optimiser.value, "gradient_norm": norm, **entry}
+            entry |= watch.measure(optimiser.objective, optimiser.velocity) if watch else {}
             place = {"level": depth, "shape": list(level.shape), "steps": level.steps}
             history.append(entry | {"seconds": self.seconds()} | place)
             self.keep(optimiser)
             if self.callback:
                 self.callback(history[-1])
         return Status.CONVERGED, "", error
+
+    def _watch(self, level: Level) -> Watch | None:
+        if self.settings.method not in MATRIX_FREE:
+            return None
+        return Watch.over(level, second_order=self.settings.method == "dual-gauss-newton")
+
+    def _runaway(self, stationary: bool) -> tuple[Status, str]:
+        """The ending of a descent that has no minimum."""
+        last = self.progress.iterations[-1]
+        if stationary and last["promise"] <= NEARLY_FLAT * last["objective"]:
+            return Status.SADDLE, SADDLE_BEFORE_RUNAWAY
+        return Status.NO_MINIMUM, NO_MINIMUM
 
     def _norm(self, optimiser: Optimiser) -> float:
         return optimiser.objective.gradient_norm(optimiser.gradient) / self.reference

@@ -160,7 +160,8 @@ class TransportSolver:
             guess, progress.stage = self._first_guess(velocity, source), self._stages.last
         started = time.perf_counter() - progress.seconds
         with self._options.inserted(), deferred_signals(store is not None) as interrupted:
-            run = Run(self.settings, progress, started, callback, store, interrupted)
+            persistent = self._asked.max_iterations is not None
+            run = Run(self.settings, progress, started, callback, store, interrupted, persistent)
             try:
                 objective, ending = self._stages.solve(run, guess, arrays)
             except PETSc.Error as error:

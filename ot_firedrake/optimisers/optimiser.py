@@ -11,7 +11,6 @@ from ot_firedrake.model.level import Array
 
 SUFFICIENT_DECREASE = 1e-4
 FLATTENING = 0.9
-MOST_TRIALS = 25
 ROUNDING = 1e-10
 """A relative change of the objective below which only its slope can be trusted."""
 
@@ -38,9 +37,12 @@ class Optimiser(ABC):
     courant_step
         A first trial changes no Courant number by more than this, or than the largest so far. The linearisation means
         nothing beyond that, and wild velocities make for slow sweeps.
+    most_trials
+        Of one line search.
     """
 
     courant_step = 1.0
+    most_trials = 25
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.layout = objective, objective.layout
@@ -92,7 +94,7 @@ class Optimiser(ABC):
         length = 1.0 if size <= limit else min(1.0, max(limit, scaled * self.largest(self.velocity)) / size)
         trial, gradient = self._spare or (np.empty_like(self.velocity), np.empty_like(self.velocity))
         overshot = False
-        for attempt in range(MOST_TRIALS):
+        for attempt in range(self.most_trials):
             np.add(self.velocity, direction if length == 1 else np.multiply(direction, length, out=trial), out=trial)
             value = self.evaluate(trial, length)
             change = value - self.value

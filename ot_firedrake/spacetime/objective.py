@@ -11,7 +11,6 @@ from ot_firedrake.discretisations.interface import Cost, Layout, Objective, Tran
 from ot_firedrake.discretisations.metric import metric_for
 from ot_firedrake.discretisations.strips import Strips
 from ot_firedrake.discretisations.structured.costs import Costs
-from ot_firedrake.discretisations.structured.lax_friedrichs import LaxFriedrichsStep
 from ot_firedrake.discretisations.structured.step import Step
 from ot_firedrake.model.level import Array, Level
 from ot_firedrake.spacetime.metrics import Preconditioning, ReorderedMetric
@@ -103,15 +102,5 @@ class StencilObjective(TransportObjective):
 
     def __init__(self, level: Level, comm: MPI.Comm, tolerance: float = 1e-13, prefix: str = "") -> None:
         layout = Strips(level, comm)
-        self.step = (Step if level.parameters.nodal else LaxFriedrichsStep)(level, layout, tolerance, prefix)
+        self.step = Step(level, layout, tolerance, prefix)
         super().__init__(level, layout, self.step)
-
-    @cached_property
-    def frames(self) -> Array:
-        """This rank's part of the frames."""
-        return self.layout.scatter(self.level.frames)
-
-    @cached_property
-    def weights(self) -> Array:
-        """Its pixels' volumes times the mask."""
-        return self.layout.scatter(self.level.mask[None])[0] * self.layout.volumes
