@@ -119,6 +119,13 @@ def slab_solvers(arguments: argparse.Namespace) -> str:
     return table(heading("An iteration", "With GMRES and ILU(0)"), varied(arguments, jobs, petsc, True))
 
 
+def mesh(arguments: argparse.Namespace) -> str:
+    jobs = {
+        name: options | BRIEF | {"max_iterations": 10} for name, options in (("midpoint", MIDPOINT), ("paper", PAPER))
+    }
+    return table(heading("An iteration", "On the mesh"), varied(arguments, jobs, {"assembly": "ufl"}, True))
+
+
 def release(arguments: argparse.Namespace) -> str:
     if arguments.release is None:
         return "Give --release to compare with commit 3c4e66c."
@@ -140,7 +147,7 @@ def release(arguments: argparse.Namespace) -> str:
     return table(heading("3c4e66c", "Now"), rows)
 
 
-PARTS = {"same": same_form, "rich": rich_form, "slab": slab_solvers, "release": release}
+PARTS = {"same": same_form, "rich": rich_form, "slab": slab_solvers, "mesh": mesh, "release": release}
 
 
 def main() -> None:

@@ -161,6 +161,15 @@ def test_what_cannot_be_compiled_is_named(term, reason):
     assert reason in obstacle(level_of(SHAPES[2], scheme="midpoint", cost_form=term))
 
 
+def test_a_cost_that_cannot_be_compiled_leaves_the_characteristics_unless_they_were_asked_for():
+    images, options = (texture((6, 8)), texture((6, 8), 1)), {"cost_form": lambda slab: slab.new * ufl.dx(degree=20)}
+    problem = otf.TransportProblem(*images, **options)
+    otf.TransportSolver(problem)
+    assert problem.parameters.scheme == "midpoint"
+    with pytest.raises(otf.InputError, match=r"quadrature points.*use scheme midpoint"):
+        otf.morph(*images, scheme="characteristics", **options)
+
+
 @pytest.mark.parametrize(
     ("keywords", "cause"),
     [

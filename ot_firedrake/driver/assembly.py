@@ -7,6 +7,7 @@ from ot_firedrake.discretisations.characteristics.advection import Advection
 from ot_firedrake.discretisations.interface import Discretisation, Objective
 from ot_firedrake.discretisations.strips import Strips
 from ot_firedrake.driver.settings import MATRIX_FREE, Assembly, Settings
+from ot_firedrake.errors import InputError
 from ot_firedrake.model.level import Array, Level
 from ot_firedrake.optimisers.optimiser import Optimiser
 from ot_firedrake.optimisers.quasi_newton import QuasiNewton
@@ -68,6 +69,8 @@ def discretise(level: Level, comm: MPI.Comm, assembly: Assembly, centres: Array 
 
 def along_characteristics(level: Level, comm: MPI.Comm) -> Objective:
     """The objective, in the precision of the level's frames."""
+    if level.cost_form and (cause := obstacle(level)):
+        raise InputError(f"{cause}; characteristics have no mesh, so use scheme midpoint")
     layout = Strips(level, comm, level.frames.dtype)
     if level.parameters.composed:
         return Advection(level, layout)

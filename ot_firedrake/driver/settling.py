@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ot_firedrake.driver.assembly import obstacle
 from ot_firedrake.driver.matching.affine import affine_fit
 from ot_firedrake.driver.matching.shifts import frame_shifts
 from ot_firedrake.driver.methods import needs_blocks
@@ -24,6 +25,9 @@ def settle_open(problem: TransportProblem, asked: Settings) -> dict[str, str]:
     if needs_blocks(asked) and problem.parameters.scheme == "characteristics":
         problem.settle({"scheme": "midpoint"})
         return {"scheme": "the solver's options need a step's matrices"}
+    if problem.parameters.scheme == "characteristics" and problem.cost_form and obstacle(problem.posed.level):
+        problem.settle({"scheme": "midpoint"})
+        return {"scheme": "the cost form needs a mesh"}
     if not problem.parameters.straight or {"straight", "stationary"} & set(problem.options):
         return {}
     if _strain(problem.posed.level) < TURNED:

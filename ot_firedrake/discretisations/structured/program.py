@@ -144,21 +144,27 @@ class Program:
         self._values[name, 0] = value
 
     @functools.cached_property
-    def _frames(self) -> Array:
-        return self.layout.scatter(self.level.frames)
+    def _frames(self) -> list[Array]:
+        return list(self.layout.scatter(self.level.frames))
+
+    @functools.cached_property
+    def _inflows(self) -> list[tuple[int, float]]:
+        """For each slab, the earlier of the two frames that enter, and the later one's share."""
+        numbers = np.arange(len(self.level.frames))
+        positions = [float(self.level.entering(numbers, slab)) for slab in range(self.level.steps)]
+        earlier = [min(int(position), len(numbers) - 2) for position in positions]
+        return [(frame, position - frame) for frame, position in zip(earlier, positions, strict=True)]
 
     def move_to(self, slab: int) -> None:
         """Take a slab's time and inflow."""
-        level = self.level
-        self._values["time", 0] = (slab + 1) * level.tau
+        self.assign("time", (slab + 1) * self.level.tau)
         if "earlier" in self.names:
-            position = float(level.entering(np.arange(len(level.frames)), slab))
-            earlier = min(int(position), len(level.frames) - 2)
-            weight = 1.0 if level.parameters.boundary == "open" else 0.0
-            self._hold("earlier", self._frames[earlier])
-            self._hold("later", self._frames[earlier + 1])
-            self.assign("earlier_share", weight * (earlier + 1 - position))
-            self.assign("later_share", weight * (position - earlier))
+            earlier, share = self._inflows[slab]
+            weight = 1.0 if self.level.parameters.boundary == "open" else 0.0
+            self.bind("earlier", self._frames[earlier])
+            self.bind("later", self._frames[earlier + 1])
+            self.assign("earlier_share", weight * (1 - share))
+            self.assign("later_share", weight * share)
 
     def kernel(self, recipe: tuple[str, ...]) -> Kernel:
         """A kernel, which is generated and compiled when it is first asked for."""
