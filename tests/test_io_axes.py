@@ -1,6 +1,7 @@
 """A file's own metadata, or the user, says what each axis and sample is."""
 
 import struct
+import warnings
 import zlib
 
 import imagecodecs
@@ -55,6 +56,16 @@ def test_ome_axes_in_any_order(tmp_path):
     stored = DATA.transpose(2, 1, 0, 3, 4)
     tifffile.imwrite(tmp_path / "a.ome.tif", stored, metadata={"axes": "CZTYX"}, photometric="minisblack")
     assert_reads(read(tmp_path / "a.ome.tif", channel=0), DATA[:, :, 0])
+
+
+@pytest.mark.parametrize("stored", ["TYXC", "YXCT", "CXYT", "TCXY", "CTYX"])
+@pytest.mark.parametrize("counts", [(6, 5), (3, 4)])
+def test_axes_that_tifffile_recorded_in_any_order(tmp_path, stored, counts):
+    array = np.random.default_rng(0).random((*counts, 7, 9))
+    turned = array.transpose(["TCYX".index(letter) for letter in stored])
+    with warnings.catch_warnings(action="ignore"):  # that three or four planes are stored as a colour
+        tifffile.imwrite(tmp_path / "a.tif", turned, metadata={"axes": stored})
+    np.testing.assert_allclose(read(tmp_path / "a.tif", channel=1).grey, array[:, 1])
 
 
 def test_one_frame_of_several_channels_is_one_frame(tmp_path):

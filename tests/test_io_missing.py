@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
+import ot_firedrake as otf
 from ot_firedrake.driver.inputs import read_inputs
 from ot_firedrake.errors import InputError
 
@@ -28,6 +29,23 @@ def test_values_under_the_mask_change_nothing(size, channels):
         np.testing.assert_array_equal(frames.grey, expected.grey)
         np.testing.assert_array_equal(frames.colour, expected.colour)
         assert frames.scale == RAMPS[:, ~HOLE].max() and frames.valid is None
+
+
+@pytest.mark.parametrize(
+    "command", [otf.flow, otf.morph, otf.wasserstein, lambda *a, **k: next(iter(otf.track(*a, **k)))]
+)
+def test_no_command_sees_a_masked_value(command):
+    blobs = np.array([np.exp(-((COLUMN - x) ** 2 + (ROW - 12) ** 2) / 12) for x in (21, 23)])
+    plain, spoilt = (command(np.where(HOLE, value, blobs), mask=~HOLE) for value in (0, -1e30))
+    assert plain.report["parameters"] == spoilt.report["parameters"]
+    np.testing.assert_array_equal(plain.states, spoilt.states)
+    np.testing.assert_array_equal(plain.frames(), spoilt.frames())
+    np.testing.assert_allclose(spoilt.flow[12, 21], (2, 0), atol=0.2)
+
+
+def test_a_hole_is_filled_without_an_edge():
+    frames = read(np.where(HOLE, np.nan, RAMPS))
+    assert abs(frames.grey * frames.scale - RAMPS).max() < 1.5  # the ramps rise by 12 or more across it
 
 
 def test_a_mask_of_the_solved_size_hides_values_too():

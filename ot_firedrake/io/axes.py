@@ -86,14 +86,15 @@ def ambiguities(stacks: list[Stack]) -> list[str]:
     films = [stack for stack in guessed if stack.count > 1]
     for stack in films:
         reading = f"{stack.name} has shape {stack.shape} and was read as {stack.count} frames"
-        if len(stacks) > 1 and stack.axes == "tyx" and stack.count in (3, MOST_SAMPLES):
+        is_beside_its_like = len(films) > 1 or (len(stacks) > 1 and stack.count > 2)
+        if is_beside_its_like and stack.axes == "tyx" and stack.count <= MOST_SAMPLES:
             return [f"{reading}; give axes cyx if those are channels, zyx for a volume, or tyx to confirm"]
+        # Images are seldom more than twice as tall as they are wide, and MATLAB puts time last.
+        if stack.axes == "tyx" and 2 * stack.shape[2] < min(stack.shape[:2]):
+            return [f"{reading}; give axes yxt, yxc or yxz if time, channels or depth come last, or tyx to confirm"]
         if len(films) > 1:
             volume = stack.axes.replace("t", "z").replace("s", "c")
             return [f"{reading}; give axes {volume} if it is a volume, or {volume.replace('z', 't')} to confirm"]
-        # Images are seldom more than twice as tall as they are wide, and MATLAB puts time last.
-        if stack.axes == "tyx" and 2 * stack.shape[2] < min(stack.shape[:2]):
-            return [f"{reading}; give axes yxt or yxc if its last axis holds time or channels, or tyx to confirm"]
     for stack in guessed:
         if stack.length("s") in (2, 4) and not _ends_in_alpha(stack.picture(0)):
             stated = stack.axes.replace("s", "c")

@@ -84,4 +84,6 @@ class Catalogue:
             for letter, parts in (("z", "slices"), ("c", "channels")):
                 if stack.length(letter) > 1:
                     return f", of {stack.length(letter)} {parts}; give a second, or --axes tyx if the {parts} are times"
+            if stack.axes == "syx":  # tifffile writes three or four frames as the planes of a colour image
+                return ", in colour; give a second, or --axes tyx if the colours are times"
         return "; give a first and a last image"

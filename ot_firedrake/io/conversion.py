@@ -164,7 +164,8 @@ def _present(picture: Picture, samples: np.ndarray, chosen: list[int], alpha: np
         present = both(present, np.isfinite(alpha))
     if picture.missing is not None:
         has_channels = picture.missing.ndim > picture.dimension
-        present = both(present, ~(_take(picture.missing, chosen).any(axis=-1) if has_channels else picture.missing))
+        missing = _take(picture.missing, chosen).any(axis=-1) if has_channels else picture.missing
+        present = both(present, ~np.asarray(missing))
     return None if present is None or present.all() else present
 
 

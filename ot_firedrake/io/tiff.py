@@ -16,19 +16,23 @@ from ot_firedrake.io.placement import METRES
 from ot_firedrake.io.stack import Stack, conventional_axes, paged
 from ot_firedrake.io.tiff_samples import page_axes, page_picture
 
-# Of tifffile's letters: depth, channel, wavelength and the other kinds of channel. All others count as time.
-_LETTERS = {"Z": "z", "C": "c", "E": "c", "H": "c", "S": "c"}
+# Of tifffile's letters: space, channel, wavelength and the other kinds of channel. All others count as time.
+_LETTERS = {"X": "x", "Y": "y", "Z": "z", "C": "c", "E": "c", "H": "c", "S": "c"}
 _UNNAMED = set("QI")
 _UNIT_NAMES = {"micron": "um", "microns": "um", "µm": "um", "μm": "um", "\\u00b5m": "um", "meter": "m"}
 _INCH = 2  # of ResolutionUnit
 
 
 class _Series(NamedTuple):
-    """Pages of one kind, along leading axes with tifffile's letters. The list may stop short of the shape."""
+    """Pages of one kind, along leading axes with tifffile's letters. The list may stop short of the shape.
+
+    ``within`` names a page's own axes, if they are not what its tags say.
+    """
 
     axes: str
     shape: tuple[int, ...]
     pages: list[Any]
+    within: str | None = None
 
 
 def open_tiff(path: Path, name: str) -> Iterator[Stack]:
@@ -90,6 +94,7 @@ def _described(file: Any, pages: list[Any]) -> list[_Series]:
     """
     if file.is_ome:
         return []
+    within = None
     if file.is_imagej:
         described = file.imagej_metadata
         axes = "TZC"
@@ -101,11 +106,27 @@ def _described(file: Any, pages: list[Any]) -> list[_Series]:
     elif pages[0].is_shaped and pages[0].shaped_description.startswith("{"):
         described = json.loads(pages[0].shaped_description)
         whole = tuple(described["shape"])
-        axes, shape = _leading(str(described.get("axes", "")).upper().ljust(len(whole), "Q"), whole, pages[0])
+        named = str(described.get("axes", "")).upper().ljust(len(whole), "Q")
+        axes, shape = _leading(named, whole, pages[0])
+        within = _within(named, len(axes), pages[0])
+        if within is None:
+            axes = axes.replace("Y", "Q").replace("X", "Q")
     else:
         return []
-    is_whole_file = len(pages) <= math.prod(shape) and math.prod(shape) > 1
-    return [_Series(axes, shape, pages)] if is_whole_file else []
+    is_whole_file = len(pages) <= math.prod(shape) and (math.prod(shape) > 1 or bool(within))
+    return [_Series(axes, shape, pages, within)] if is_whole_file else []
+
+
+def _within(named: str, leading: int, page: Any) -> str | None:
+    """The letters of an array's axes that lie within a page, if its tags belie them.
+
+    tifffile stores an array (Y, X, C) as Y pages of X by C, and takes any three or four planes for a colour.
+    """
+    letters = named[leading:]
+    if not named.count("Y") == named.count("X") == 1 or len(letters) != len(page.axes) or letters == page.axes:
+        return None
+    is_colour = page.samplesperpixel == 3 and letters.replace("C", "S") == page.axes
+    return None if is_colour or set(letters) & _UNNAMED else letters
 
 
 def _in_metadata(file: Any) -> list[_Series]:
@@ -119,6 +140,7 @@ def _in_metadata(file: Any) -> list[_Series]:
         if series.keyframe.shape != file.series[0].keyframe.shape:
             continue
         axes, shape = _leading(series.axes, series.shape, series.keyframe)
+        axes = axes.replace("Y", "Q").replace("X", "Q")
         pages = list(series.pages)
         if any(page is None for page in pages):  # the others are in other files
             present = np.reshape([page is not None for page in pages], shape)
@@ -137,9 +159,15 @@ def _plain(pages: list[Any]) -> list[_Series]:
 
 def _stack(file: Any, series: _Series, name: str) -> Stack:
     first = series.pages[0].keyframe
-    kept = [(letter, length) for letter, length in zip(series.axes, series.shape, strict=True) if length > 1]
+    kept = [
+        (letter, length)
+        for letter, length in zip(series.axes, series.shape, strict=True)
+        if length > 1 or letter in "YX"
+    ]
     leading = tuple(length for _, length in kept)
     letters, page_shape = page_axes(first)
+    if series.within:
+        letters, page_shape = "".join(_LETTERS.get(letter, "t") for letter in series.within), first.shape
     axes = "".join(_LETTERS.get(letter, "t") for letter, _ in kept) + letters
     guessed = any(letter in _UNNAMED for letter, _ in kept)
     if guessed and len(kept) > 1:
@@ -157,7 +185,7 @@ def _stack(file: Any, series: _Series, name: str) -> Stack:
             file.filehandle.close()
 
     ranged = first.dtype is not None and type_range(first.dtype) is not None
-    has_samples = first.axes.endswith("S")
+    has_samples = first.axes.endswith("S") and not series.within
     return Stack(name, (*leading, *page_shape), axes, paged(leading, page), ranged, has_samples, guessed)
 
 

@@ -68,10 +68,10 @@ def bulk_of(frame: Array, known: Array | None) -> Bulk:
     left, centre, right = triples
     medians = np.maximum(np.minimum(left, centre), np.minimum(np.maximum(left, centre), right))
     inner = np.sort(medians[(medians > least) & (medians < most)])
-    ink = min(np.count_nonzero(medians == least), np.count_nonzero(medians == most))
+    ink = min(int(np.count_nonzero(medians == extreme)) for extreme in (least, most))
     if len(inner) < max(16, 0.05 * len(medians), ink):  # the edges of a drawing's shapes, at most
-        is_ink = len(inner) >= 16 and np.count_nonzero(medians == most) < len(inner) / 4  # and the top is not
-        return Bulk(least, most, least, float(inner[-1]) if is_ink else most, populated=False, structured=False)
+        is_top_rare = len(inner) >= 16 and np.count_nonzero(medians == most) < len(inner) / 4  # so it is not the ink
+        return Bulk(least, most, least, float(inner[-1]) if is_top_rare else most, populated=False, structured=False)
     low, dark, lower, upper, bright, high = (float(inner[int(share * len(inner))]) for share in _RANKS)
     if np.count_nonzero(centre == most) > 1:  # light spills around a saturated spot, and may reach the percentile
         high = min(high, bright + GROSS * (bright - dark))
