@@ -70,3 +70,13 @@ def test_the_cycle_is_the_same_on_any_number_of_ranks(shape, boundary):
         metric.solve(load)
         answers.append(layout.gather_velocity(load))
     np.testing.assert_allclose(*answers, atol=1e-4 * abs(answers[0]).max())
+
+
+@pytest.mark.parametrize("shape", [(14, 21), (5, 12, 7)])
+def test_the_cycle_is_symmetric_across_periodic_seams_of_odd_length(shape):
+    _, layout, metric = metric_at_rest(shape, (1,) * len(shape), "periodic")
+    loads = noise(2, len(layout.velocity_volumes))
+    answers = loads.copy()
+    metric.solve(answers)
+    products = loads @ answers.T
+    assert abs(products[0, 1] - products[1, 0]) < 1e-5 * products[0, 0]

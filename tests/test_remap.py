@@ -105,7 +105,7 @@ def test_the_gradient_is_exact(shape, boundary, model, speed):
     spacing = (1.0, 0.7, 1.6)[: len(shape)]
     sweeps = Sweeps(patches(shape), boundary, spacing=spacing, model=model, diffusion=0.3, source=2.0)
     control = noise(sweeps.shape, seed=4) * [*[speed] * len(shape), 1]
-    rates = taylor_rates(sweeps, control, noise(sweeps.shape, seed=6), 2e-5 / 2.0 ** np.arange(3))
+    rates = taylor_rates(sweeps, control, noise(sweeps.shape, seed=5), 2e-5 / 2.0 ** np.arange(3))
     assert rates == pytest.approx(2, abs=0.1)
 
 

@@ -134,6 +134,24 @@ INLINE void smooth(const Grid *grid, int colour, const int from_zero)
 
 static void smooth_colour(const Grid *grid, int colour) { smooth(grid, colour, 0); }
 
+/* Across a periodic seam of odd length, neighbours have the same colour and were solved for at once. That leaves a
+   residual on the second colour too, without which the cycle would not be symmetric. */
+INLINE void add_seam_residual(const Grid *g, int c, long row, long y, long z, float *line)
+{
+    const float *values = field(g, SOLUTION + c);
+    const long width = g->count[0], parity = (g->first + y + z) & 1;
+    EACH(axis, DIM) {
+        const long length = axis == SHARED ? g->whole : g->count[axis], step = g->step[axis];
+        const long at = (axis == 1 ? y : z) + (axis == SHARED ? g->first : 0);
+        if (length % 2 == 0 || (axis && at > 0 && at < length - 1)) continue;
+        for (long x = parity; x < width; x += 2) {
+            const long n = row + x, index = axis ? at : x;
+            if (index == 0) line[x] += links(g, axis, c)[n - step] * values[n - step];
+            if (index == length - 1) line[x] += links(g, axis, c)[n] * values[n + step];
+        }
+    }
+}
+
 /* After one sweep from zero, only the first colour has a residual: what its neighbours have gained since. */
 INLINE void restrict_residual(const Grid *grid, const int c)
 {
@@ -144,6 +162,7 @@ INLINE void restrict_residual(const Grid *grid, const int c)
     EACH_ROW(g, {
         const int parity = (g.first + y + z) & 1;
         SIMD for (int x = 0; x < width; x++) line[x] = ((x ^ parity) & 1) * from_neighbours(&g, c, row + x);
+        if (g.periodic) add_seam_residual(&g, c, row, y, z, line);
         merge_row(&g, line, 1, 1, load + coarse_row(&g, next, y, z));
     })
     collect(grid, next, load);

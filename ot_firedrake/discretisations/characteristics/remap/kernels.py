@@ -8,7 +8,7 @@ from importlib.resources import files
 from ot_firedrake.system.compilation import compiled
 from ot_firedrake.system.structs import declaration
 
-FIELDS = 22
+FIELDS = 25
 GHOSTS = 2
 WIDEST_VECTOR = 64
 """In bytes."""
@@ -23,10 +23,7 @@ class Lines(ctypes.Structure):
         ("inner", c_long),
         ("periodic", c_int),
         ("closed", c_int),
-        (
-            "inside",
-            c_void_p,
-        ),  # such an array, with 1 within the walls and 0 beyond; null if the ends are the only walls
+        ("inside", c_void_p),  # such an array, of 1 within the walls and 0 beyond; null if only the ends are walls
         ("scratch", c_void_p),
     )
 
@@ -57,9 +54,9 @@ def kernels(single: bool) -> ctypes.CDLL:
         declaration(Lines),
         declaration(Remap),
     ]
-    names = "lanes.h", "departure.c", "parabolas.c", "remap.c", "diffusion.c"
+    names = "lanes.h", "departure.c", "parabolas.c", "seams.c", "remap.c", "diffusion.c"
     parts += [(files(__package__) / name).read_text() for name in names]
-    signatures = {
+    signatures: dict[str, list] = {
         "advance": [None, *[c_void_p] * 6],
         "retreat": [None, *[c_void_p] * 7],
         "diffuse": [None, c_void_p, c_double, c_int, c_void_p],

@@ -7,9 +7,10 @@ typedef union {
     struct {
         Departure departure;
         Parabolas parabolas;
+        Seams seams;
         Lanes *outside, *result, *load;
     };
-    Lanes *fields[22];
+    Lanes *fields[25];
 } Workspace;
 _Static_assert(sizeof(Workspace) <= FIELDS * sizeof(Lanes *), "the scratch space is too small");
 
@@ -77,9 +78,10 @@ static void collect(const Lines *shared, const Remap *remap, const Workspace *w)
     Lanes *result = w->result;
     Inflow ends[2];
     find_inflows(remap, w, n, ends);
+    close_seams(shared, remap, w->departure, p, w->seams);
     for (long i = 0; i < n; i++) {
         const Span reach = sources(shift, i), cells = within(&lines, reach);
-        Lanes mass = ZERO;
+        Lanes mass = w->seams.extra[i + 1] - w->seams.extra[i];
         for (long j = cells.first; j <= cells.last; j++) {
             const Lanes from = clamped(shift[i] + (real)(i - j), ZERO, all(1));
             const Lanes to = clamped(shift[i + 1] + (real)(i + 1 - j), ZERO, all(1));
@@ -139,6 +141,7 @@ static void collect_adjoint(const Lines *shared, const Remap *remap, const Works
         }
         shift_load[i] += crossing * density;
     }
+    close_seams_adjoint(shared, remap, w->departure, p, w->seams, load);
     for (int side = 0; side < 2; side++) {
         const long cell = side * (n - 1);
         p.mean_load[cell] += end_loads[side] * ends[side].by_edge;
