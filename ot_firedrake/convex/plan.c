@@ -62,7 +62,7 @@ void mean_moves(const Plan *plan, int axis, const double *later, double *means)
                 const double move = j * pass->input_step - pass->offset - from * pass->output_step;
                 sums[axis] += fork.chances[j] * move;
                 sums[axes] += fork.chances[j] * move * move;
-                for (int k = axis + 1; later && k <= axes; k++)
+                for (int k = axis + 1; axis + 1 < axes && k <= axes; k++)
                     sums[k] += fork.chances[j] * later[(fork.rest + j) * (axes + 1) + k];
             }
             memcpy(means + node * (axes + 1), sums, (axes + 1) * sizeof *sums);

@@ -37,15 +37,13 @@ class Plan:
         """
         mass = self._sender.mass
         tree = self._tree()
-        means = None
+        means = np.empty(0)
         for axis in reversed(range(mass.ndim)):
             later = means
             sums = self._transform.passes[axis]
             means = np.zeros((sums.outputs * sums.rows, mass.ndim + 1))
-            kernels().mean_moves(
-                ctypes.byref(tree), axis, None if later is None else later.ctypes.data, means.ctypes.data
-            )
-        weighted = mass[..., None] * np.reshape(means, (*mass.shape, -1))
+            kernels().mean_moves(ctypes.byref(tree), axis, later.ctypes.data, means.ctypes.data)
+        weighted = mass[..., None] * means.reshape(*mass.shape, -1)
         softness = self._transform.softness
         return weighted[..., :-1] * math.sqrt(softness), float(weighted[..., -1].sum()) * softness
 
