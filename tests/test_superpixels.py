@@ -58,11 +58,15 @@ def test_missing_pixels_and_unequal_spacing():
     assert error(result) < 0.15
 
 
-def test_a_morph_arrives():
-    first, last = (np.exp(-((COLUMNS[:48, :64] - x) ** 2 + (ROWS[:48, :64] - 24) ** 2) / 32) for x in (18, 44))
-    result = otf.morph(first, 0.9 * last**0.8, superpixels=40)
+def test_a_morph_splits_and_crosses_empty_space():
+    def blob(x, y):
+        return np.exp(-((COLUMNS[:64, :64] - x) ** 2 + (ROWS[:64, :64] - y) ** 2) / 32)
+
+    last = (blob(14, 48) + blob(50, 48)) / 2
+    result = otf.morph(blob(32, 14), last, superpixels=150)
     assert result.converged
-    assert result.report["misfit"]["final"] < 0.1 * result.report["misfit"]["initial"]
+    assert result.report["misfit"]["final"] < 0.15 * result.report["misfit"]["initial"]
+    assert result.states[-1].sum() == pytest.approx(last.sum(), rel=0.02)
 
 
 def test_a_solve_resumes(tmp_path):

@@ -122,8 +122,8 @@ class Parameters:
 
     @property
     def remapped(self) -> bool:
-        """Whether mass is moved along characteristics, step by step, by a velocity on the grid."""
-        return self.scheme == "characteristics" and self.model == "continuity" and self.discretisation == "grid"
+        """Whether mass is moved along characteristics, step by step."""
+        return self.scheme == "characteristics" and self.model == "continuity"
 
     @property
     def nodal(self) -> bool:

@@ -22,7 +22,7 @@ class Pyramid:
 
     def __init__(self, finest: Level, shapes: Sequence[tuple[int, ...]], dtype: DTypeLike = np.float64) -> None:
         self._dtype, self._periodic = dtype, finest.geometry.periodic
-        self._finest = finest.shape
+        self._finest = shapes[-1]
         self._levels: dict[tuple[int, ...], Level] = {}
         level = finest
         for shape in reversed(shapes):
