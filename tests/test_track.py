@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import meshio
@@ -69,6 +70,11 @@ def test_pairs_share_scale_and_weights_start_from_each_other_and_compose(tmp_pat
     assert np.isnan(maps["pathlines"][1, -1]).all()
 
 
+def test_noise_does_not_bias_a_slow_drift():
+    noisy = film(np.arange(9)[:, None] * (0.2, 0.15), 64) + np.random.default_rng(1).normal(0, 0.015, (9, 64, 64))
+    assert sum(median_flow(pair) for pair in otf.track(noisy)) == pytest.approx((1.6, 1.2), rel=0.015)
+
+
 def test_a_turn_is_composed_along_the_paths(tmp_path):
     turning = [ndimage.rotate(SCENE, -3 * index, reshape=False)[56:104, 56:104].clip(0, 1) for index in range(11)]
     list(otf.track(turning, output=tmp_path, pictures=False))
@@ -80,6 +86,15 @@ def test_a_sudden_change_of_motion_is_followed():
     positions = np.array([(0, 0), (1, 0), (2, 0), (-9, 5), (-9, 5), (-8, 5)])
     found = [median_flow(pair) for pair in otf.track(film(positions, 64))]
     assert found == pytest.approx(np.diff(positions, axis=0), abs=0.1)
+
+
+def test_a_cut_is_warned_of_and_does_not_mislead_the_next_pair():
+    frames = film([(0, 0), (1, 0), (80, 70), (89, 75)], 64)
+    with pytest.warns(otf.FitWarning, match="pair 1: "), warnings.catch_warnings():
+        warnings.simplefilter("ignore", otf.FoldWarning)
+        pairs = list(otf.track(frames))
+    assert not pairs[2].report["pair"]["warm_start"]
+    assert median_flow(pairs[2]) == pytest.approx((9, 5), abs=0.1)
 
 
 def test_memory_does_not_grow_with_the_sequence(tmp_path):
@@ -120,6 +135,8 @@ def test_a_bad_frame_is_named_and_the_work_is_kept(frames, capsys):
     kept = stamps("out")
     assert sorted(kept) == ["pair_0000", "pair_0001"]
     Path("frames/3.npy").write_bytes(good)
+    Path("out/pair_0002").mkdir()
+    Path("out/pair_0002/checkpoint.npz").write_bytes(good[:200])
     assert main(["track", "frames", "-o", "out", "--resume", *QUICK]) == 0
     assert kept.items() < stamps("out").items()
     assert median_flow(otf.load("out/total")) == pytest.approx(5 * DRIFT, rel=0.01)

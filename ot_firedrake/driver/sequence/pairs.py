@@ -6,18 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ot_firedrake.driver import memory
-from ot_firedrake.driver.checkpoint import digest
+from ot_firedrake.driver.checkpoint import digest, read_record
 from ot_firedrake.driver.inputs import Image, as_source
 from ot_firedrake.driver.posing import screening
 from ot_firedrake.driver.problem import KEYWORDS, TransportProblem
 from ot_firedrake.driver.settings import SOLVER_OPTIONS
 from ot_firedrake.driver.solver import TransportSolver
-from ot_firedrake.errors import InputError
+from ot_firedrake.errors import FitWarning, InputError
 from ot_firedrake.io import Frames, FrameSeries
 from ot_firedrake.model import presets
 from ot_firedrake.model.parameters import Parameters, check_count
@@ -32,9 +32,24 @@ READING = "mask", "axes", "channel", "spacing"
 SAMPLES = 5
 """How many pairs, spread over the sequence, the weights are chosen from. The first may be dark, or before a tracer."""
 
+SMOOTHING = 1.3
+"""In pixels, for a flow. Noise draws a motion towards half a pixel, where interpolation damps it most. That bias adds
+up along a sequence, so it is worth more blur than a lone pair has: at 0.8 it is several percent of a slow drift."""
+
+EXPLAINED = 0.04
+"""An objective under this share of that at rest is a fit, however it compares with the last pair's."""
+
 WORSE = 1.25
 """A pair that began at the last one's motion is solved again from rest if its objective is this many times the last
 one's, both as it stands and as a share of that at rest. Noise changes it by a few percent, a lost object by more."""
+
+
+class Solved(NamedTuple):
+    """A pair's result, the warnings that are still to be raised for it, and whether one of them doubts its fit."""
+
+    result: Result
+    warnings: list[Warning]
+    doubted: bool = False
 
 
 class _PairProblem(TransportProblem):
@@ -111,7 +126,10 @@ class Pairs:
                         index, self.series.pair(index), self._problem, self._comm
                     ).parameters.beta
         index = sorted(weights, key=lambda index: (weights[index], index))[len(weights) // 2]
-        return TransportSolver(self._posed(index, self.series.pair(index), self._problem, self._comm), **self._solver)
+        problem = self._posed(index, self.series.pair(index), self._problem, self._comm)
+        if 0 < problem.parameters.smoothing < SMOOTHING:
+            problem.settle({"smoothing": SMOOTHING})  # unless it was given
+        return TransportSolver(problem, **self._solver)
 
     @property
     def parameters(self) -> Parameters:
@@ -128,29 +146,36 @@ class Pairs:
         comm: "MPI.Comm",
         callback: Callable[[dict[str, Any]], None],
         checkpoint: os.PathLike | None,
-    ) -> tuple[Result, list[Warning]]:
-        """A pair's result, starting from an earlier one's motion, and the warnings that it would have raised."""
+    ) -> Solved:
+        """A pair's result, starting from an earlier one's motion if that is trusted."""
         frames = self.series.pair(index)
         problem = self._posed(index, frames, self._problem | asdict(self.parameters), comm)
         solver = TransportSolver(problem, **self._solver)
 
-        def attempt(resume: bool, **start: Any) -> tuple[Result, list[Any]]:
+        def attempt(start: Result | None, resume: bool) -> Solved:
+            guess = {} if start is None else _motion(start)
             with warnings.catch_warnings(record=True, action="always") as caught:
-                result = solver.solve(callback=callback, checkpoint=checkpoint, resume=resume, **start)
-            return result, [each.message for each in caught]
+                result = solver.solve(callback=callback, checkpoint=checkpoint, resume=resume, **guess)
+            raised = [each.message for each in caught if isinstance(each.message, Warning)]
+            doubted = comm.bcast(any(isinstance(each, FitWarning) for each in raised))  # only the first rank warns
+            return Solved(result, raised, doubted)
 
-        warm = before is not None and self.parameters.discretisation == "grid"
-        result, raised = attempt(checkpoint is not None, **(_motion(before) if before and warm else {}))
-        if before is not None and warm and _lost_track(result, before):
-            afresh = attempt(False)
-            afresh[0].report["seconds"] = result.report["seconds"] = (
-                afresh[0].report["seconds"] + result.report["seconds"]
-            )
-            if afresh[0].objective < result.objective:
-                (result, raised), warm = afresh, False
-        names = [self.series.name(index), self.series.name(index + 1)]
-        result.report["pair"] = {"index": index, "frames": names, "digest": _digest(frames), "warm_start": warm}
-        return result, raised
+        warm = before is not None and before.report["pair"]["trusted"] and self.parameters.discretisation == "grid"
+        solved = attempt(before if warm else None, resume=_belongs(checkpoint, problem))
+        if warm and _in_doubt(solved, before):
+            afresh = attempt(None, resume=False)
+            seconds = solved.result.report["seconds"] + afresh.result.report["seconds"]
+            if afresh.result.objective < solved.result.objective:
+                solved, warm = afresh, False
+            solved.result.report["seconds"] = seconds
+        solved.result.report["pair"] = {
+            "index": index,
+            "frames": [self.series.name(index), self.series.name(index + 1)],
+            "digest": _digest(frames),
+            "warm_start": warm,
+            "trusted": not _in_doubt(solved, before),
+        }
+        return solved
 
     def _posed(self, index: int, frames: Frames, options: Mapping[str, Any], comm: "MPI.Comm") -> TransportProblem:
         full = None if self.shown is self.series else lambda: self.shown.pair(index)
@@ -167,10 +192,23 @@ def _motion(result: Result) -> dict[str, Any]:
     return {"velocity": velocity, "source": None if result.source is None else stored_once(result.source)}
 
 
-def _lost_track(result: Result, before: Result) -> bool:
-    """Whether the motion may have changed by more than the finest level can follow."""
-    at_rest, earlier_at_rest = result.report["objective_at_rest"], before.report["objective_at_rest"]
+def _belongs(checkpoint: os.PathLike | None, problem: TransportProblem) -> bool:
+    """Whether there is a sound checkpoint of these frames. Any other costs only this pair, so is passed over."""
+    try:
+        record = None if checkpoint is None else read_record(checkpoint, problem.comm)
+    except InputError:
+        return False
+    return record is not None and record.inputs["images"] == digest(problem.frames.grey)
+
+
+def _in_doubt(solved: Solved, before: Result | None) -> bool:
+    """Whether a pair fits badly, or much worse than the one before, as when the motion has suddenly changed."""
+    result, at_rest = solved.result, solved.result.report["objective_at_rest"]
+    if solved.doubted:
+        return True
+    if before is None or result.objective <= EXPLAINED * at_rest:
+        return False
     if not before.iterations:  # nothing moved, so its objective is no standard
         return bool(result.iterations)
     worse = result.objective > WORSE * before.objective
-    return worse and result.objective * earlier_at_rest > WORSE * before.objective * at_rest
+    return worse and result.objective * before.report["objective_at_rest"] > WORSE * before.objective * at_rest

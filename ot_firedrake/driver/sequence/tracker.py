@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,10 +17,11 @@ from ot_firedrake.driver.inputs import Image
 from ot_firedrake.driver.resuming import form_fingerprints
 from ot_firedrake.driver.sequence import total
 from ot_firedrake.driver.sequence.folder import CHECKPOINT, TrackFolder
-from ot_firedrake.driver.sequence.pairs import Pairs
+from ot_firedrake.driver.sequence.pairs import Pairs, Solved
 from ot_firedrake.driver.sequence.seeds import Seeds, read_seeds
 from ot_firedrake.errors import InputError
 from ot_firedrake.io import check_output
+from ot_firedrake.io.picture import sides
 from ot_firedrake.result import Result
 from ot_firedrake.system.interruption import deferred_signals
 from ot_firedrake.system.progress import Countdown, ProgressDisplay
@@ -32,13 +33,6 @@ LONG_PAIR = 5.0
 
 HELD = 1.3
 """What a pair takes over a lone solve, because the result before it is held too."""
-
-
-class Solved(NamedTuple):
-    """A pair's result, and the warnings that are still to be raised for it."""
-
-    result: Result
-    warnings: list[Warning]
 
 
 class Tracker:
@@ -179,9 +173,11 @@ class Tracker:
 
         def show(entry: dict[str, Any]) -> None:
             spent = time.monotonic() - started
-            self._display.say(f"{place}{self._countdown.left(spent)}: objective {entry['objective']:.4e}")
+            state = f"{spent:.1f} s, {sides(entry['shape'])}, objective {entry['objective']:.4e}"
+            self._display.say(f"{place}{self._countdown.left(spent)}: {state}")
 
-        result, raised = self.pairs.solve(index, before, team, show, checkpoint)
+        solved = self.pairs.solve(index, before, team, show, checkpoint)
+        result = solved.result
         if folder is not None:
             result.save(folder.pair(index), overwrite=True, **self.files)
             if checkpoint and team.rank == 0 and result.report["status"] != "iteration_limit":
@@ -190,7 +186,7 @@ class Tracker:
         self._display.say(f"{place}{self._countdown.left()}: done", urgent=before is None)
         self._latest = result
         gc.collect(1)  # arrays in reference cycles are few and large, which the collector's own schedule overlooks
-        return Solved(result, raised)
+        return solved
 
     def _handed_over(self, index: int, solved: Solved | None) -> Result:
         """A pair's result as all ranks hold it, with its warnings raised on the first."""
