@@ -282,6 +282,13 @@ def test_blank_images_need_no_step():
         ({"model": "diffusion"}, "model"),
         ({"desired": np.ones((3, 3, 4))}, "desired has shape"),
         ({"between": np.ones((3, 4))}, "between has shape"),
+        ({"first": np.ones((3, 3, 4)), "last": np.ones((3, 3, 4))}, "no volumes"),
+        ({"diffusion": 0.1}, "no diffusion; use TransportProblem"),
+        ({"source": 2}, "no source"),
+        ({"cost_form": print}, "no cost_form"),
+        ({"spacing": (1, 2)}, "no spacing"),
+        ({"regulariser": "kinetic"}, "in the reference, choose one of 'l2', 'h1'"),
+        ({"boundary": "closed"}, "in the reference, choose one of 'periodic'"),
     ],
 )
 def test_bad_problems_name_their_cause(change, cause):

@@ -15,6 +15,16 @@ PATIENCE = 40
 LARGE = 20_000
 """Rows beyond which MUMPS with the AMD ordering factorises a slab 2 to 4 times faster than PETSc does."""
 
+KINDS = {
+    "diagonal": ("preonly", "jacobi"),
+    "iterative": ("gmres", "ilu"),
+    "direct": ("preonly", "lu"),
+    "cholesky": ("preonly", "cholesky"),
+    "mumps": ("preonly", "lu"),
+    "multigrid": ("cg", "gamg"),
+}
+"""The Krylov method and the preconditioner of each kind of solver, before the user's options."""
+
 
 class BlockSolver:
     """Solves with a matrix, or its transpose, that changes between outer iterations.
@@ -49,25 +59,30 @@ class BlockSolver:
 
     def _activate(self, kind: str, prefix: str) -> None:
         if kind not in self._solvers:
-            ksp = self._solvers[kind] = PETSc.KSP().create(self.matrix.comm)
-            ksp.setOptionsPrefix(prefix)
-            ksp.setOperators(self.matrix)
-            ksp.setType("gmres" if kind == "iterative" else "preonly")
-            ksp.setTolerances(rtol=SLAB_TOLERANCE, atol=1e-300, max_it=10 * PATIENCE)
-            parallel = self.matrix.comm.size > 1
-            ksp.pc.setType({"diagonal": "jacobi", "direct": "lu"}.get(kind, "bjacobi" if parallel else "ilu"))
-            if kind == "direct" and parallel:
-                ksp.pc.setFactorSolverType("mumps")
-            if kind == "direct" and self.brief and self.matrix.size[0] > LARGE:
-                ksp.pc.setFactorSolverType("mumps")
-                ksp.pc.setFactorSetUpSolverType()
-                ksp.pc.getFactorMatrix().setMumpsIcntl(7, 0)
-            ksp.setFromOptions()
+            self._solvers[kind] = self._make_ksp(kind, prefix)
         self.ksp = self._solvers[kind]
         if self.ksp.getOperators()[0] != self.matrix:
             self.ksp.pc.reset()  # a new matrix may have another pattern
         self.ksp.setOperators(self.matrix)
         self.ksp.setUp()
+
+    def _make_ksp(self, kind: str, prefix: str) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.matrix.comm)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(self.matrix)
+        method, preconditioner = KINDS[kind]
+        parallel = self.matrix.comm.size > 1
+        ksp.setType(method)
+        ksp.setTolerances(rtol=SLAB_TOLERANCE, atol=1e-300, max_it=10 * PATIENCE)
+        ksp.pc.setType("bjacobi" if parallel and preconditioner == "ilu" else preconditioner)
+        if kind == "mumps" or (kind == "direct" and parallel):
+            ksp.pc.setFactorSolverType("mumps")
+        if kind == "direct" and self.brief and self.matrix.size[0] > LARGE:
+            ksp.pc.setFactorSolverType("mumps")
+            ksp.pc.setFactorSetUpSolverType()
+            ksp.pc.getFactorMatrix().setMumpsIcntl(7, 0)
+        ksp.setFromOptions()
+        return ksp
 
     def solve(self, load: Array, transpose: bool = False) -> Array:
         solution, right_hand_side = algebra.work_vectors(self.matrix)
@@ -80,32 +95,3 @@ class BlockSolver:
         viewer.pushASCIITab()
         self.ksp.view(viewer)
         viewer.popASCIITab()
-
-
-class EllipticSolver(BlockSolver):
-    r"""Solves with :math:`A + \operatorname{diag}(s) J R^{-1} J^T`.
-
-    Where :math:`R^{-1}` is neither diagonal nor small enough to be dense, as for the h1 regulariser on a grid, the
-    sparse bordered matrix :math:`[[A, s J], [J^T, -R]]` stands in for it.
-    """
-
-    def update_terms(self, base: PETSc.Mat, control: PETSc.Mat, regulariser: PETSc.Mat, scale: Array | float) -> None:
-        """Take A, J, R and s, which may be one number."""
-        self._size = base.getLocalSize()[0]
-        scale = np.full(self._size, scale)
-        if algebra.is_dense(control):
-            spread = algebra.dense_spread(control, regulariser)
-            self.update(algebra.dense(algebra.whole(base) + scale[:, None] * spread))
-            return
-        right = algebra.transposed(algebra.sparse(control))
-        if algebra.is_diagonal(regulariser):
-            left = algebra.scaled(control, scale, 1 / algebra.diagonal(regulariser))
-            self.update(algebra.combination((1, algebra.sparse(base)), (1, left.matMult(right))))
-        else:
-            blocks = [[base, algebra.scaled(control, scale)], [right, algebra.combination((-1, regulariser))]]
-            self.update(algebra.stacked(blocks, base.comm))
-
-    def solve_state(self, load: Array) -> Array:
-        padded = np.zeros(self.matrix.getLocalSize()[0])
-        padded[: self._size] = load
-        return self.solve(padded)[: self._size]

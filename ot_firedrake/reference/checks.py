@@ -1,5 +1,6 @@
 """Checks of the reference's arguments."""
 
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 import numpy as np
@@ -7,11 +8,22 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 
+#: Keywords of `TransportProblem` for what the paper's problem does not have.
+BEYOND_THE_PAPER = "diffusion", "source", "cost_form", "step_form", "spacing", "mask", "stationary", "scheme", "axes"
+
+
+def refuse_keywords(names: Iterable[str]) -> None:
+    """Raise `InputError` for a term that only the package has, and `TypeError` for any other keyword."""
+    for name in names:
+        if name in BEYOND_THE_PAPER:
+            raise InputError(f"the reference is the paper's problem, which has no {name}; use TransportProblem")
+        raise TypeError(f"Problem() got an unexpected keyword argument {name!r}")
+
 
 def check_choice(name: str, value: object, *choices: object) -> None:
     """Raise `InputError` unless the value is one of the choices."""
     if value not in choices:
-        raise InputError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")
+        raise InputError(f"{name} is {value!r}; in the reference, choose one of {', '.join(map(repr, choices))}")
 
 
 def check_number(name: str, value: float, *, zero_allowed: bool = False) -> float:

@@ -7,7 +7,6 @@ F (G H)^-1 F^T, where F is QA with D_t G_(k-1)^T in place of D_t. A *filter* is 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from .problem import H1_MASS, Problem
 from .sweeps import AugmentedFactors
@@ -18,6 +17,8 @@ Filters = dict[int, Callable[[np.ndarray], np.ndarray]]
 MOST_CONTRAST = 30
 #: The eigenvalue of X, over its mean diagonal, for which the elliptic filter's memory is exact.
 TYPICAL_MODE = 0.1
+#: The share of the steps' blur that the elliptic filter allows for.
+BLUR_SHARE = 0.3
 
 
 def diagonal_of_X(problem: Problem, state: np.ndarray) -> np.ndarray:
@@ -67,12 +68,13 @@ def elliptic_filters(
 ) -> Filters:
     """Return the filters L^T (I + B) (L L^T + B + s H_k J R^-1 J^T)^-1 L, with each slab's own L and J.
 
-    The memory s counts the slabs that contribute to C_k. B is (s - 1) (I - D_t^2) if ``blurred``, and zero otherwise.
+    The memory s counts the slabs that contribute to C_k. B is zero unless ``blurred``. Then it is a share of
+    (s - 1) (I - D_t^2) that fades with the weight.
     """
 
-    def elliptic(k: int, memory: float) -> Callable[[np.ndarray], np.ndarray]:
+    def elliptic(k: int, memory: float, blur: float) -> Callable[[np.ndarray], np.ndarray]:
         L, J = problem.L(velocity[k]), problem.J_k(states[k])
-        B = (memory - 1) * (problem.I - problem.D_t @ problem.D_t) if blurred else sparse.csr_array(L.shape)
+        B = blur * (problem.I - problem.D_t @ problem.D_t)
         factors = AugmentedFactors(L @ L.T + B, np.sqrt(memory * weights[k]) * J, problem.R_k)
         sharpen = L.T @ (problem.I + B)
         return lambda values: sharpen @ factors.solve(L @ values)
@@ -81,8 +83,10 @@ def elliptic_filters(
     for k, state in enumerate(states):
         memory += 1
         if k in weights:
-            filters[k] = elliptic(k, memory)
-            memory /= 1 + memory * TYPICAL_MODE * weights[k] * diagonal_of_X(problem, state).mean() / problem.Q**2
+            strength = memory * TYPICAL_MODE * weights[k] * diagonal_of_X(problem, state).mean() / problem.Q**2
+            blur = BLUR_SHARE * (memory - 1) * strength / (1 + strength) if blurred else 0.0
+            filters[k] = elliptic(k, memory, blur)
+            memory /= 1 + strength
     return filters
 
 

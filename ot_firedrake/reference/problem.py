@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
 from ..errors import InputError
-from .checks import check_array, check_choice, check_count, check_number
+from .checks import check_array, check_choice, check_count, check_number, refuse_keywords
 from .sweeps import Sweep, factorise
 
 #: The multiple of the mass matrix that removes the constants from the null space of the h1 regulariser.
@@ -60,6 +60,8 @@ class Problem:
         "l2" for W = h^2 I. "h1" for m^T W m = the sum over neighbouring pixels of |m_i - m_j|^2, plus 0.01 h^2 |m|^2.
     boundary
         "periodic", or "dirichlet" for a state that is zero in a ring of ghost pixels.
+    others
+        Refused. The package's further terms, such as diffusion and a source, are not in the paper.
 
     Attributes
     ----------
@@ -91,8 +93,15 @@ class Problem:
         model: str = "continuity",
         regulariser: str = "l2",
         boundary: str = "periodic",
+        **others: object,
     ) -> None:
+        refuse_keywords(others)
         self.first = check_array("first", first)
+        if self.first.ndim == 3:
+            raise InputError(
+                f"first has shape {self.first.shape}, but the reference takes no volumes and no colour; "
+                "give a grey image, or use TransportProblem"
+            )
         if self.first.ndim != 2 or min(self.first.shape) < 3:
             raise InputError(f"first has shape {self.first.shape}; give a grey image of at least 3 x 3 pixels")
         self.shape = rows, columns = self.first.shape

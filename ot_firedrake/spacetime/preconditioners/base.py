@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ot_firedrake.errors import InputError
 from ot_firedrake.linear import algebra
 from ot_firedrake.linear.block_solver import BlockSolver
+from ot_firedrake.linear.elliptic_solver import EllipticSolver
 from ot_firedrake.model.level import Array
 from ot_firedrake.spacetime.system import OptimalitySystem
 
@@ -36,9 +37,12 @@ class Preconditioner(petsctools.PCBase):
         The PETSc options under this preconditioner's prefix.
     inner
         The solvers that ``-ksp_view`` shows, by title.
+    exact_but_last
+        Whether, for Gauss-Newton with delta = 0, its answer leaves a residual only in the last state's equation.
     """
 
     needs_python_pmat = True
+    exact_but_last = False
     system: OptimalitySystem
 
     def initialize(self, pc: PETSc.PC) -> None:
@@ -84,7 +88,11 @@ class Preconditioner(petsctools.PCBase):
         """The solution with a given third part that meets the second and third block rows of Gauss-Newton exactly."""
         system = self.system
         second = self.solve_regulariser(velocities - system.control_transpose(third))
-        return system.solve_transport(multipliers - system.control(second)), second, third
+        return system.solve_transport(multipliers, second), second, third
+
+    def elliptic_solver(self, prefix: str) -> EllipticSolver:
+        """A new solver whose options have a prefix after this preconditioner's own."""
+        return EllipticSolver(self.full_prefix + prefix, self.system.level.geometry.dimension)
 
     def choice(self, name: str, *choices: str) -> str:
         """The value of an option, whose default is its first choice."""

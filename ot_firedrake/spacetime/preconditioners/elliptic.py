@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ot_firedrake.linear import algebra
-from ot_firedrake.linear.block_solver import EllipticSolver
+from ot_firedrake.linear.elliptic_solver import EllipticSolver
 from ot_firedrake.model.level import Array
 from ot_firedrake.spacetime.preconditioners.filtering import Filter, block_at_rest
 from ot_firedrake.spacetime.preconditioners.schur import SchurPreconditioner
@@ -13,6 +13,10 @@ from ot_firedrake.spacetime.sweeps import MULTIPLIER, NEW, OLD
 TYPICAL_MODE = 0.1
 """The eigenvalue of X, over its mean diagonal, for which the memory is exact. It lies amid the spectrum on a
 logarithmic scale, so that the errors at both ends balance."""
+
+BLUR_SHARE = 0.3
+"""The share of the steps' blur that is allowed for. Leaving the rest out costs at most its inverse in the condition
+number. The blur commutes with neither L nor X, and all of it costs more than that where dark regions move fast."""
 
 
 class EllipticFilter(Filter):
@@ -23,10 +27,11 @@ class EllipticFilter(Filter):
 
     .. math::
 
-        G \approx L^T (I + (s - 1) B) \big(L H^{-1} L^T + (s - 1) H^{-1} B + s X\big)^{-1} L H^{-1},
+        G \approx L^T (I + b B) \big(L H^{-1} L^T + b H^{-1} B + s X\big)^{-1} L H^{-1},
 
     where the rows are scaled so that L is about the identity, and :math:`B = L_0 L_0^T - D_0 D_0^T` is what a step at
-    rest takes from each mode. Dark regions, masks, edges and fast motion are all in the matrix.
+    rest takes from each mode. b is a share of s - 1 that fades with the weights, as G must then become the identity.
+    Dark regions, masks, edges and fast motion are all in the matrix.
     """
 
     def __init__(self, owner: SchurPreconditioner) -> None:
@@ -45,24 +50,25 @@ class EllipticFilter(Filter):
 
     def refresh(self, weights: dict[int, Array]) -> None:
         self._weights = weights
-        self._memories: dict[int, float] = {}
+        self._blur_factors: dict[int, float] = {}
         memory = 0.0
         for slab, squares in enumerate(self.owner.squares):
             memory += 1
             if slab in weights:
+                strength = memory * TYPICAL_MODE * self.owner.mean(weights[slab] * squares * self._unscale**2)
+                self._blur_factors[slab] = BLUR_SHARE * (memory - 1) * strength / (1 + strength)
                 self._factorise(slab, memory)
-                strength = TYPICAL_MODE * self.owner.mean(weights[slab] * squares * self._unscale**2)
-                memory /= 1 + memory * strength
+                memory /= 1 + strength
 
     def _factorise(self, slab: int, memory: float) -> None:
         system, inverse = self.system, 1 / self._weights[slab]
         if self._blur is None:
             self._blur = self.blur()
         if slab not in self._solvers:
-            self._solvers[slab] = EllipticSolver(self.owner.full_prefix + "elliptic_")
-        self._memories[slab] = memory
+            self._solvers[slab] = self.owner.elliptic_solver("elliptic_")
         step = algebra.scaled(system.diagonals[slab], self._unscale, np.sqrt(inverse))
-        base = algebra.combination((1, algebra.gram(step)), (memory - 1, algebra.scaled(self._blur, inverse)))
+        blur = algebra.scaled(self._blur, self._blur_factors[slab] * inverse)
+        base = algebra.combination((1, algebra.gram(step)), (1, blur))
         control = algebra.scaled(system.controls[slab], self._unscale)
         self._solvers[slab].update_terms(base, control, system.regularisers[slab], memory)
 
@@ -70,13 +76,13 @@ class EllipticFilter(Filter):
         step = self.system.diagonals[slab]
         load = self._unscale * algebra.multiply(step, values / self._weights[slab])
         potential = self._solvers[slab].solve_state(load)
-        potential += (self._memories[slab] - 1) * algebra.multiply(self._blur, potential)
+        potential += self._blur_factors[slab] * algebra.multiply(self._blur, potential)
         return algebra.multiply(step, self._unscale * potential, transpose=True)
 
     def view(self, viewer: PETSc.Viewer, title: str) -> None:
-        if self._memories:
-            title = f"{title}: an elliptic solve, in {len(self._memories)} of {self.system.steps} slabs"
-            self._solvers[max(self._memories)].view(viewer, title)
+        if self._weights:
+            title = f"{title}: an elliptic solve, in {len(self._weights)} of {self.system.steps} slabs"
+            self._solvers[max(self._weights)].view(viewer, title)
 
 
 class SymmetricEllipticFilter(EllipticFilter):

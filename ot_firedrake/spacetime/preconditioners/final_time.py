@@ -1,7 +1,6 @@
 """A preconditioner for problems that observe only the last state."""
 
 from ot_firedrake.linear import algebra
-from ot_firedrake.linear.block_solver import EllipticSolver
 from ot_firedrake.model.level import Array
 from ot_firedrake.spacetime.preconditioners.base import Preconditioner
 from ot_firedrake.spacetime.preconditioners.filtering import block_at_rest
@@ -24,6 +23,7 @@ class FinalTime(Preconditioner):
     """
 
     prefix = "final_time_"
+    exact_but_last = True
 
     def allocate(self) -> None:
         system = self.system
@@ -32,7 +32,7 @@ class FinalTime(Preconditioner):
         old = algebra.scaled(block_at_rest(system, MULTIPLIER, OLD), self.unscale)
         terms = (1 + system.steps, new.matMult(new)), (-system.steps, old.matMult(old))
         self.blur = algebra.sparse(algebra.combination(*terms))
-        self.elliptic = self.inner["Elliptic"] = EllipticSolver(self.full_prefix + "elliptic_")
+        self.elliptic = self.inner["Elliptic"] = self.elliptic_solver("elliptic_")
 
     def refresh(self) -> None:
         system = self.system

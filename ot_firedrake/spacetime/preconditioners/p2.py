@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ot_firedrake.linear import algebra
-from ot_firedrake.linear.block_solver import BlockSolver, EllipticSolver
+from ot_firedrake.linear.block_solver import BlockSolver
 from ot_firedrake.model.level import Array
 from ot_firedrake.spacetime import sweeps
 from ot_firedrake.spacetime.preconditioners.elliptic import EllipticFilter
@@ -23,11 +23,12 @@ class FullMatching(Approximation):
 
     def allocate(self) -> None:
         system, prefix = self.system, self.owner.full_prefix
-        self.observed = [slab for slab in range(system.steps) if system.level.misfit_weight(slab)]
+        everywhere = system.discretisation.cost_depends_on_state
+        self.observed = [slab for slab in range(system.steps) if everywhere or system.level.misfit_weight(slab)]
         self.left = list(system.objective.solvers)
         for slab in self.observed:
             self.left[slab] = BlockSolver(prefix + "left_", iterative=True)
-        self.right = [EllipticSolver(prefix + "right_") for _ in range(system.steps)]
+        self.right = [self.owner.elliptic_solver("right_") for _ in range(system.steps)]
         self.owner.inner |= {"Left factor": self.left[-1], "Right factor": self.right[0]}
 
     def regulariser(self, slab: int) -> PETSc.Mat:
@@ -119,6 +120,7 @@ class P2(SchurPreconditioner):
     def allocate(self) -> None:
         self.sign = 1 if self.choice("sign", "plus", "minus") == "plus" else -1
         self.approximation = self.chosen_approximation()(self)
+        self.exact_but_last = self.sign == 1 and not self.approximation.printed
 
     def default_matching(self) -> type[Approximation]:
         return Filtered
@@ -134,5 +136,5 @@ class P2(SchurPreconditioner):
         if not self.approximation.printed:
             return self.complete(velocities, multipliers, self.sign * self.solve_schur(states))
         second = self.solve_regulariser(velocities)
-        first = system.solve_transport(multipliers - system.control(second))
+        first = system.solve_transport(multipliers, second)
         return first, second, self.sign * self.solve_schur(states - system.state_hessian * first)

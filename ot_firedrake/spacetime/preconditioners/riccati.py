@@ -91,5 +91,5 @@ class Riccati(Preconditioner):
         system = self.system
         third = system.solve_transport_transpose(states - system.state_hessian * system.solve_transport(multipliers))
         second = lu_solve(self._hessian, (velocities - system.control_transpose(third))[0])[None]
-        first = system.solve_transport(multipliers - system.control(second))
+        first = system.solve_transport(multipliers, second)
         return first, second, system.solve_transport_transpose(states - system.state_hessian * first)
