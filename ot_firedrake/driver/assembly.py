@@ -111,10 +111,13 @@ def optimiser_for(level: Level, comm: MPI.Comm, settings: Settings, prefix: str,
             return QuasiNewton(StencilObjective(level, comm, tolerance, prefix))
         return DualGaussNewton(level, comm, min(tolerance, 1e-8), prefix)
     from ot_firedrake.optimisers.newton import Newton, UndampedNewton
+    from ot_firedrake.optimisers.steered import SteeredGaussNewton, can_steer
     from ot_firedrake.spacetime.sweeps import SweptObjective
 
     objective = SweptObjective(discretise(level, comm, settings.assembly, centres), prefix)
     if settings.method == "lbfgs":
         return QuasiNewton(objective)
+    if settings.method == "gauss-newton" and not settings.undamped and can_steer(level) and has_built_in_step(level):
+        return SteeredGaussNewton(objective, prefix)
     kind = UndampedNewton if settings.undamped else Newton
     return kind(objective, prefix, second_order=settings.method == "newton")

@@ -115,7 +115,7 @@ def resolve(case: Case) -> tuple[Settings, dict[str, str]]:
     resolved = replace(
         settings,
         method=method,
-        preconditioner="none" if method in MATRIX_FREE else _preconditioner(settings, parameters),
+        preconditioner="none" if method in MATRIX_FREE else _preconditioner(settings, case.level),
         assembly=assembly,
         tol=settings.tol or _tolerance(settings, parameters),
         levels=1 if one_level else levels,
@@ -142,9 +142,9 @@ def _tolerance(settings: Settings, parameters: Parameters) -> float:
     return 0.1 if parameters.robust or parameters.remapped else 0.02
 
 
-def _preconditioner(settings: Settings, parameters: Parameters) -> PreconditionerName:
+def _preconditioner(settings: Settings, level: Level) -> PreconditionerName:
     """The preconditioner that is asked for, by name or through PETSc's options, or else the one that suits."""
-    given = settings.solver_parameters
+    given, parameters = settings.solver_parameters, level.parameters
     for name, options in PRECONDITIONERS.items():
         key = "pc_python_type" if "pc_python_type" in options else "pc_type"
         if given.get(key) == options[key]:
@@ -159,4 +159,6 @@ def _preconditioner(settings: Settings, parameters: Parameters) -> Preconditione
     few_centres = parameters.discretisation == "rbf" and parameters.superpixels <= MOST_DENSE_CENTRES
     if few_centres and (parameters.kernel == "gaussian" or parameters.delta > 0):
         return "riccati"
-    return "p2" if parameters.delta else "final-time"
+    # Final-time knows only of the last state's cost, and relies on the blur of the paper's scheme.
+    midpoint = parameters.discretisation == "grid" and parameters.nodal
+    return "p2" if parameters.delta or level.cost_form or midpoint else "final-time"

@@ -54,8 +54,8 @@ class TransportSolver:
         ``"lbfgs"``, ``"dual-gauss-newton"``, ``"gauss-newton"``, ``"newton"``, or ``"auto"`` for the fastest
         dependable one. A preconditioner, Krylov options or undamped steps make that Gauss-Newton.
     preconditioner
-        ``"p1"``, ``"p2"``, ``"final-time"``, ``"riccati"``, ``"direct"`` or ``"none"``. ``"auto"`` is final-time when
-        delta is zero and P2 otherwise, or Riccati for a few hundred superpixels.
+        ``"p1"``, ``"p2"``, ``"final-time"``, ``"riccati"``, ``"direct"`` or ``"none"``. ``"auto"`` is final-time for
+        Lax-Friedrichs with delta = 0 and no cost form, Riccati for a few hundred superpixels, and P2 otherwise.
     solver_parameters
         PETSc options for the Krylov method, its preconditioner and their inner solvers; see ``docs/solvers.md``.
     options_prefix

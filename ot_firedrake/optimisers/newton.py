@@ -1,5 +1,7 @@
 """Gauss-Newton and Newton on the all-at-once system."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any
@@ -8,8 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ot_firedrake.model.level import Array
-from ot_firedrake.optimisers.optimiser import Optimiser, Stalled
-from ot_firedrake.optimisers.trust import FORCING, REASONS, TrustRegion, make_ksp
+from ot_firedrake.optimisers.optimiser import Optimiser, Saddle, Stalled
+from ot_firedrake.optimisers.trust import FORCING, REASONS, SADDLE, Patience, TrustRegion, make_ksp, steady_promise
 from ot_firedrake.spacetime.sweeps import SweptObjective
 from ot_firedrake.spacetime.system import OptimalitySystem
 
@@ -34,6 +36,20 @@ class AllAtOnce(Optimiser):
         self.ksp = make_ksp(self.system.matrix, prefix)
         self.solution, self.load = self.system.matrix.createVecs()
         self.counts: dict[str, Any] = {}
+        self.patience = Patience()
+        self.relative_gradient, self.stationary = 1.0, False
+
+    def follow(self, relative_gradient: float, stationary: bool) -> None:
+        self.relative_gradient, self.stationary = relative_gradient, stationary
+
+    def iterate(self) -> dict[str, Any]:
+        self.patience.check(self.value, self.relative_gradient)
+        self.counts = {}
+        return self.take_step() | self.counts
+
+    @abstractmethod
+    def take_step(self) -> dict[str, Any]:
+        """Move, and return the history's entry but for the counts."""
 
     def solve(self, *, carry_on: bool = False) -> tuple[Array, Array, Array]:
         """Solve for ``load``, from zero or from the last solution, and count the iterations."""
@@ -48,11 +64,13 @@ class AllAtOnce(Optimiser):
         return self.system.split(self.solution.array_r.copy())
 
     def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"multipliers": self.layout.gather(self.multipliers)}
+        arrays = {"multipliers": self.layout.gather(self.multipliers), "patience": np.array(astuple(self.patience))}
+        return super().snapshot() | arrays
 
     def restore(self, arrays: Mapping[str, Any]) -> None:
         super().restore(arrays)
         self.multipliers = self.layout.scatter(arrays["multipliers"])
+        self.patience = Patience(*arrays.get("patience", ()))  # version 1 has none
 
     def close(self) -> None:
         self.ksp.destroy()
@@ -65,6 +83,11 @@ class Newton(AllAtOnce):
     Newton's matrix may be indefinite away from a minimum. Its step is therefore taken only if it leads downhill, which
     means that the matrix is positive along it, and the damping grows until it does. After three such tries the
     iteration takes the Gauss-Newton step.
+
+    Attributes
+    ----------
+    steady
+        What the next step would promise, were the objective flat. More than that, at a small gradient, is a `Saddle`.
     """
 
     def __init__(self, objective: SweptObjective, prefix: str, *, second_order: bool) -> None:
@@ -72,6 +95,12 @@ class Newton(AllAtOnce):
         options = PETSc.Options(prefix)
         self.inexact = self.ksp.getType() != "preonly" and "ksp_rtol" not in options and "ksp_atol" not in options
         self.region = TrustRegion.at_rest(objective.level)
+        self.steady = math.inf
+
+    def linearise(self, second_order: bool) -> None:
+        """Set the matrix and ``load`` for the iterate."""
+        self.system.linearise(self.velocity, self.multipliers if second_order else None, self.region.damping)
+        self.load.setArray(-self.system.residual(self.velocity, self.multipliers))
 
     def attempt(self, carry_on: bool) -> float:
         self.step = self.solve(carry_on=carry_on)
@@ -80,16 +109,15 @@ class Newton(AllAtOnce):
     def find_step(self, second_order: bool) -> float:
         """Solve for ``step``, and return the slope of the objective along it."""
         region = self.region
-        self.system.linearise(self.velocity, self.multipliers if second_order else None, region.damping)
-        self.load.setArray(-self.system.residual(self.velocity, self.multipliers))
+        self.linearise(second_order)
         if not self.inexact:
             return self.attempt(False)
         # A forcing term that shrinks with the step keeps Newton's convergence quadratic.
         forcing = min(FORCING, np.sqrt(region.decrease / region.first_decrease)) if second_order else FORCING
         return region.solve(self.ksp, self.attempt, self.largest(self.system.state_hessian), self.value, forcing)
 
-    def iterate(self) -> dict[str, Any]:
-        region, self.counts = self.region, {}
+    def take_step(self) -> dict[str, Any]:
+        region = self.region
         start, tries = region.damping, 3 if self.second_order and region.decrease else 0
         for count in range(tries + 8):
             if count == tries:
@@ -99,18 +127,28 @@ class Newton(AllAtOnce):
             region.tighten(3 if count < tries else 10)
         else:
             raise Stalled(f"the linear solver gave no descent direction ({self.counts['linear_reason']})")
+        return self.advance(slope) | {"second_order": count < tries}
+
+    def advance(self, slope: float) -> dict[str, Any]:
+        """Search along ``step``, and adapt the region to how that went."""
+        region = self.region
         before, damping = self.value, region.damping
+        promise = -slope / 2 * (1 + damping)  # of a whole step, were it not held back
+        if self.stationary and promise > self.steady:
+            raise Saddle(SADDLE)
         length = self.search(self.step[1], slope, wolfe=False)
         self.multipliers += length * self.step[2]
         region.update(slope, length, before - self.value, before)
-        return {"step_length": length, "damping": damping, "second_order": count < tries, **self.counts}
+        self.steady = steady_promise(promise, damping, (before - self.value) / -slope)
+        return {"step_length": length, "damping": damping, "promise": promise}
 
     def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"region": np.array(astuple(self.region))}
+        return super().snapshot() | {"region": np.array(astuple(self.region)), "steady": self.steady}
 
     def restore(self, arrays: Mapping[str, Any]) -> None:
         super().restore(arrays)
         self.region = TrustRegion(*arrays["region"].tolist())
+        self.steady = float(arrays.get("steady", math.inf))
 
 
 class UndampedNewton(AllAtOnce):
@@ -128,8 +166,8 @@ class UndampedNewton(AllAtOnce):
         self.relative_step = 1.0
         self.best: tuple[float, Array] | None = None
 
-    def iterate(self) -> dict[str, Any]:
-        objective, self.counts = self.objective, {}
+    def take_step(self) -> dict[str, Any]:
+        objective = self.objective
         if self.states is None:
             self.states = objective.states[1:].copy()
         objective.states[1:] = self.states
@@ -149,7 +187,7 @@ class UndampedNewton(AllAtOnce):
         iterate = self.system.join(self.states, self.velocity, self.multipliers)
         # A linear solve that failed may return next to nothing, which is no sign of convergence.
         self.relative_step = size / np.sqrt(self.layout.dot(iterate, iterate)) if self.counts["linear_converged"] else 1
-        return {"step_length": 1.0, "relative_step": self.relative_step, **self.counts}
+        return {"step_length": 1.0, "relative_step": self.relative_step}
 
     def error(self, relative_gradient: float) -> float:
         return self.relative_step

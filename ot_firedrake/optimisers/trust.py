@@ -1,4 +1,4 @@
-"""What the Gauss-Newton methods share: the trust region, and the accuracy of their linear solves."""
+"""What the Gauss-Newton methods share: the trust region, the accuracy of their linear solves, and when to give up."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ot_firedrake.model.level import Level
+from ot_firedrake.optimisers.optimiser import Stalled
 
 FORCING = 0.1
 """The largest relative error of a step in the energy norm, when the KSP's tolerance is left to the method."""
@@ -15,6 +16,18 @@ FORCING = 0.1
 FIRST_REACH = 30
 """The first step is damped on scales above about this many pixels. Undamped, it would at once ask dark regions for
 more mass than they hold, and lead to transport steps that are nearly singular."""
+
+CURVATURE = 3.0
+"""The least damping of a steered step, over the mean squared Courant number. It stands for the second-order terms."""
+
+FLAT = 0.1
+"""A curvature, relative to the regulariser's, below which steps shrink so slowly that they show a saddle."""
+
+SADDLE = "near a saddle point: the steps have stopped shrinking, and a smaller tol goes on from it"
+
+IDLE_STEPS, LOWER_OBJECTIVE, LOWER_GRADIENT = 20, 0.99, 0.9
+"""A method has stalled after so many steps that reach neither share of its best so far. At that pace, its 200 steps
+would gain a tenth of the objective, and not one digit of the gradient."""
 
 REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -29,6 +42,39 @@ def make_ksp(matrix: PETSc.Mat, prefix: str, context: object = None) -> PETSc.KS
         ksp.pc.setPythonContext(context)
     ksp.setFromOptions()
     return ksp
+
+
+def least_damping(level: Level, squared_velocity: float) -> float:
+    """For a steered step, given the sum of the velocity's squares over all slabs and pixels."""
+    return CURVATURE * squared_velocity / (level.steps * level.geometry.size) * (level.tau / level.h) ** 2
+
+
+def steady_promise(promise: float, damping: float, gain_over_slope: float) -> float:
+    """What the next step promises if the curvature is only `FLAT`. The model predicts a gain of half the slope."""
+    if gain_over_slope >= 1:  # the objective is concave along this step, so the next need not be found to know
+        return 0.0
+    if gain_over_slope >= 1 / 2:
+        return promise * (1 - FLAT / (1 + damping)) ** 2
+    return math.inf
+
+
+@dataclass
+class Patience:
+    """The objective and the gradient when each last fell clearly, and the steps since either did."""
+
+    objective: float = math.inf
+    gradient: float = math.inf
+    idle: float = 0
+
+    def check(self, objective: float, gradient: float) -> None:
+        """Take the latest iterate's figures, and raise `Stalled` if the steps lead nowhere."""
+        self.idle += 1
+        if objective < LOWER_OBJECTIVE * self.objective:
+            self.objective, self.idle = objective, 0
+        if gradient < LOWER_GRADIENT * self.gradient:
+            self.gradient, self.idle = gradient, 0
+        if self.idle >= IDLE_STEPS:
+            raise Stalled(f"stalled: {IDLE_STEPS} steps hardly lowered the objective or its gradient")
 
 
 @dataclass
