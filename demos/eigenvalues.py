@@ -3,7 +3,7 @@
     ./install.sh run python demos/eigenvalues.py -o DIR [--quick]
 
 The matrices are those of Gauss-Newton at the minimum, for n x n pixels and 8 time steps. The lemma is
-about the exact square root; the diagonal stand-in, which is what one can afford, is shown beside it.
+about the exact square root; beside it are the diagonal stand-in that the paper uses, and the mended P1.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 import ot_firedrake as otf
 
 STEPS = 8
-MATCHINGS = {"exact": "exact root", "diagonal": "diagonal"}
+MATCHINGS = {"exact": "exact root", "diagonal": "diagonal", "auto": "mended"}
 Spectra = dict[tuple[int, float, str], np.ndarray]
 
 
@@ -38,8 +38,10 @@ def spectrum(problem: otf.TransportProblem, velocity: np.ndarray, matching: str)
 
     pc = PETSc.PC().create(problem.comm)
     pc.setOperators(system.matrix)
-    chosen = {"pc_type": "python", "pc_python_type": "ot_firedrake.P1", "p1_matching": matching}
-    options = petsctools.OptionsManager(chosen | {"p1_schur_ksp_type": "preonly", "p1_schur_pc_type": "lu"})
+    chosen = {"pc_type": "python", "pc_python_type": "ot_firedrake.P1", "p1_structure": "diagonal"}
+    if matching != "auto":
+        chosen |= {"p1_matching": matching, "p1_schur_ksp_type": "preonly", "p1_schur_pc_type": "lu"}
+    options = petsctools.OptionsManager(chosen)
     options.set_from_options(pc)
     with options.inserted_options():
         pc.setUp()
@@ -49,8 +51,8 @@ def spectrum(problem: otf.TransportProblem, velocity: np.ndarray, matching: str)
 
 
 def draw(spectra: Spectra, sizes: Sequence[int], betas: Sequence[float], path: Path) -> None:
-    figure = Figure(figsize=(8, 0.8 + 2.2 * len(sizes)), dpi=90, layout="constrained")
-    panels = figure.subplots(len(sizes), 2, sharey="col", squeeze=False)
+    figure = Figure(figsize=(10, 0.8 + 2.2 * len(sizes)), dpi=90, layout="constrained")
+    panels = figure.subplots(len(sizes), len(MATCHINGS), sharey="col", squeeze=False)
     for size, row in zip(sizes, panels, strict=True):
         for (matching, title), axes in zip(MATCHINGS.items(), row, strict=True):
             for beta in betas:

@@ -15,6 +15,10 @@ import ot_firedrake as otf
 BETAS = 1e-1, 1e-2, 1e-3, 1e-4
 MOST_ITERATIONS, MOST_STEPS = 200, 30
 
+CGS = {"ksp_type": "cgs"}
+PRINTED = {"p1": {"p1_matching": "diagonal"}, "p2": {"p2_matching": "full", "p2_sign": "minus"}}
+"""The options that give each preconditioner as the paper prints it. Without them it is the mended one."""
+
 
 def waves(size: int) -> list[np.ndarray]:
     """A periodic wave with values in [0.25, 0.75], and the same moved by (0.05, 0.025) of the image's side."""
@@ -65,6 +69,7 @@ def solve_on_budget(
     seconds: float,
     tol: float = 1e-4,
     undamped: bool = True,
+    steps: int = MOST_STEPS,
 ) -> Outcome:
     """Gauss-Newton, by default as in the paper, until it converges, a linear solve fails or a budget is spent.
 
@@ -88,11 +93,10 @@ def solve_on_budget(
         solver_parameters={**budget, "ksp_divtol": 1e300, **krylov},
         undamped=undamped,
         tol=tol,
-        max_iterations=MOST_STEPS,
+        max_iterations=steps,
     )
     with warnings.catch_warnings():
-        for category in otf.ConvergenceWarning, otf.FoldWarning:  # the outcome and its result say as much
-            warnings.simplefilter("ignore", category)
+        warnings.simplefilter("ignore", UserWarning)  # the outcome and its result say as much
         try:
             result = solver.solve(callback=check)
         except Abandoned as stop:
@@ -101,7 +105,7 @@ def solve_on_budget(
         return Outcome("converged", counts, result)
     if "broke down" in result.report["reason"]:
         return Outcome("breakdown", counts, result)
-    return Outcome("steps" if len(counts) == MOST_STEPS else "failed", counts, result)
+    return Outcome("steps" if len(counts) == steps else "failed", counts, result)
 
 
 class Table:
@@ -119,6 +123,13 @@ class Table:
         print(line, flush=True)
         with self.path.open("a") as file:
             print(line, file=file)
+
+
+def add_solver_choice(parser: argparse.ArgumentParser, solvers: Iterable[str]) -> None:
+    """The option that picks some of a table's columns."""
+    names = list(solvers)
+    text = f"the columns, out of: {'; '.join(names)}"
+    parser.add_argument("--solvers", nargs="+", choices=names, default=names, metavar="NAME", help=text)
 
 
 def make_parser(description: str | None, quick: str) -> argparse.ArgumentParser:

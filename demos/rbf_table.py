@@ -5,7 +5,8 @@
 The problem is the paper's: the continuity equation with backward Euler, Q = grad, gamma = 1, a linear blend of the two
 images as the desired state, Gaussians at about 500 superpixels, and full steps with GMRES run to 1e-4. The paper's
 counts are for its own images, and it states neither a shape parameter nor a boundary condition; these are the default
-shape parameter and an open boundary. The whole table takes about eight minutes.
+shape parameter and an open boundary. P1 "as printed" has a diagonal in place of the root of J R^-1 J^T, and the
+mended one has the root itself.
 """
 
 import argparse
@@ -38,6 +39,7 @@ class Cell(NamedTuple):
     """Mean GMRES iterations; infinite if a solve needed more than `MOST_ITERATIONS`."""
 
     paper: float
+    printed: float
     p1: float
     riccati: float
 
@@ -46,18 +48,19 @@ class OutOfIterations(Exception):
     """A linear solve failed, so the steps after it would mean nothing."""
 
 
-def mean_iterations(problem: otf.TransportProblem, preconditioner: Any) -> float:
+def mean_iterations(problem: otf.TransportProblem, preconditioner: Any, **options: Any) -> float:
+    """Over the first three steps, with any further PETSc options."""
+
     def check(entry: dict[str, Any]) -> None:
         if not entry["linear_converged"]:
             raise OutOfIterations
 
-    krylov = {"ksp_rtol": 1e-4, "ksp_max_it": MOST_ITERATIONS, "ksp_orthogonalization": "mgs"}
+    krylov = {"ksp_rtol": 1e-4, "ksp_max_it": MOST_ITERATIONS, **options}
     solver = otf.TransportSolver(
         problem, preconditioner=preconditioner, solver_parameters=krylov, undamped=True, max_iterations=3, tol=1e-14
     )
     with warnings.catch_warnings():
-        for category in otf.ConvergenceWarning, otf.FoldWarning:  # three steps are not meant to finish the job
-            warnings.simplefilter("ignore", category)
+        warnings.simplefilter("ignore", UserWarning)  # three steps are not meant to finish the job
         try:
             history = solver.solve(callback=check).iterations
         except OutOfIterations:
@@ -65,6 +68,11 @@ def mean_iterations(problem: otf.TransportProblem, preconditioner: Any) -> float
     if not history:
         raise otf.InputError("the images give no reason to move; choose two that differ")
     return float(np.mean([entry["linear_iterations"] for entry in history]))
+
+
+def pose(images: Sequence[Any], steps: int, delta: float, beta: float, superpixels: int = 500) -> otf.TransportProblem:
+    chosen: dict[str, Any] = {"steps": steps, "delta": delta, "beta": beta, "superpixels": superpixels}
+    return otf.TransportProblem(*images, preset="paper", regulariser="h1", boundary="open", **chosen)
 
 
 def built_in_pair() -> list[np.ndarray]:
@@ -89,18 +97,20 @@ def main(arguments: Sequence[str] | None = None) -> dict[tuple[int, float, float
         del sys.argv[1:]  # PETSc would take them for its own
     images, table, started = options.images or built_in_pair(), {}, time.perf_counter()
     rows, betas = ([(10, 0.0), (10, 10.0)], BETAS[::3]) if options.quick else (list(PAPER), BETAS)
-
-    def pose(steps: int, delta: float, beta: float) -> otf.TransportProblem:
-        chosen = {"steps": steps, "delta": delta, "beta": beta, "superpixels": 60 if options.quick else 500}
-        return otf.TransportProblem(*images, preset="paper", regulariser="h1", boundary="open", **chosen)
-
-    used = pose(*rows[0], betas[0]).discretisation.level.parameters
-    print(f"{used.superpixels} centres, shape parameter {used.shape_parameter:.3g}. Each cell: paper / P1 / Riccati.\n")
+    superpixels = 60 if options.quick else 500
+    used = pose(images, *rows[0], betas[0], superpixels).discretisation.level.parameters
+    print(f"{used.superpixels} centres, shape parameter {used.shape_parameter:.3g}.")
+    print("Each cell: the paper / P1 as printed / P1 / Riccati.\n")
     print("| tau | delta |", " | ".join(f"beta = {beta:g}" for beta in betas), "|\n" + "|---" * (2 + len(betas)) + "|")
     for steps, delta in rows:
         for beta in betas:
-            problem, paper = pose(steps, delta, beta), PAPER[steps, delta][BETAS.index(beta)]
-            table[steps, delta, beta] = Cell(paper, *(mean_iterations(problem, name) for name in ("p1", "riccati")))
+            problem = pose(images, steps, delta, beta, superpixels)
+            table[steps, delta, beta] = Cell(
+                paper=PAPER[steps, delta][BETAS.index(beta)],
+                printed=mean_iterations(problem, "p1", p1_matching="diagonal"),
+                p1=mean_iterations(problem, "p1"),
+                riccati=mean_iterations(problem, "riccati"),
+            )
         cells = (" / ".join(map(show, table[steps, delta, beta])) for beta in betas)
         print(f"| {1 / steps:g} | {delta:g} |", " | ".join(cells), "|", flush=True)
     print(f"\n{time.perf_counter() - started:.0f} s")

@@ -35,17 +35,19 @@ def test_the_exact_root_obeys_lemma_1_and_the_diagonal_does_not(quick, tmp_path)
         assert spectra[8, beta, "exact"].shape == (512,)
         assert 0.5 <= spectra[8, beta, "exact"][0] < 0.6
         assert 0 < spectra[8, beta, "diagonal"][0] < 0.5
+        assert spectra[8, beta, "auto"][-1] / spectra[8, beta, "auto"][0] < 10
     assert (tmp_path / "out" / "eigenvalues.png").exists()
 
 
 def test_iteration_counts(quick, tmp_path):
     cells = quick("iteration_counts", "--seconds", "inf")
     for beta in 1e-1, 1e-4:
-        row = [cells[8, beta, f"GMRES, {name}"] for name in ("final-time", "P2", "P1")]
-        assert [cell.ending for cell in row] == ["converged"] * 3
-        assert 1 < row[0].mean < row[1].mean < row[2].mean
-        assert [cell.result.objective for cell in row] == pytest.approx([row[0].result.objective] * 3, rel=1e-6)
+        row = [cells[8, beta, name] for name in ("GMRES, final-time", "CGS, P2", "GMRES, P1", "GMRES, P1 as printed")]
+        assert [cell.ending for cell in row] == ["converged"] * 4
+        assert all(1 < cell.mean < row[-1].mean / 2 for cell in row[:-1])
+        assert [cell.result.objective for cell in row] == pytest.approx([row[0].result.objective] * 4, rel=1e-6)
     assert cells[8, 0.1, "CGS, P2 as printed"].ending == "converged"
+    assert cells[8, 1e-4, "CGS, P2 as printed"].ending != "converged"
     assert all(str(cell) in (tmp_path / "out" / "iteration_counts.md").read_text() for cell in cells.values())
 
 
@@ -53,8 +55,7 @@ def test_a_spent_budget_is_not_shown_as_a_count(load, monkeypatch):
     experiment = load("experiment")
     problem = otf.TransportProblem(*experiment.waves(8), preset="paper", steps=8)
     assert str(experiment.solve_on_budget(problem, "p1", {}, seconds=-1)) == "timeout"
-    monkeypatch.setattr(experiment, "MOST_STEPS", 1)
-    assert str(experiment.solve_on_budget(problem, "p2", {}, seconds=np.inf)).startswith("unconverged")
+    assert str(experiment.solve_on_budget(problem, "p2", {}, seconds=np.inf, steps=1)).startswith("unconverged")
     monkeypatch.setattr(experiment, "MOST_ITERATIONS", 3)
     assert str(experiment.solve_on_budget(problem, "p1", {}, seconds=np.inf)) == ">3 in step 1"
 
@@ -68,10 +69,19 @@ def test_optical_flow_reaches_the_minimum(from_folder, load, quick, tmp_path):
     outcomes, best = quick("optical_flow", *[str(folder)] * from_folder, "--seconds", "inf")[1e-3]
     assert best.converged
     assert best.objective < 0.9 * best.report["objective_at_rest"]
-    for name in "GMRES, P1", "GMRES, P2":
+    for name in "CGS, P1", "GMRES, P2":
         assert outcomes[name].ending == "converged"
         assert outcomes[name].result.objective == pytest.approx(best.objective, rel=1e-3)
+    assert outcomes["GMRES, P2"].mean < outcomes["GMRES, P2 as printed"].mean
     assert (tmp_path / "out" / "optical_flow.png").exists()
+
+
+def test_table_1(load):
+    table = load("rbf_table").main(["--quick"])
+    assert len(table) == 4
+    for (_, delta, _), cell in table.items():
+        assert cell.riccati == 1 < cell.p1 < cell.printed
+        assert cell.p1 <= (1 if delta else 2) * cell.paper
 
 
 def test_diffusion_is_solved_alike_by_every_preconditioner(quick, tmp_path):

@@ -132,13 +132,15 @@ def test_preconditioners(tmp_path):
         "{name: (abs(values - 1) > 1e-4).sum() for name, values in spectra.items()}",
     )
     pixels, steps = 64, 3
-    assert negative["none"] == negative["p1"] == steps * pixels
-    assert not_one["final-time"] <= pixels < not_one["p2"] <= steps * pixels
+    assert negative["none"] == negative["p1 as printed"] == steps * pixels
+    assert max(not_one["final-time"], not_one["p2"]) <= pixels < not_one["p2 as printed"] <= steps * pixels
     assert counts["none"] == [np.inf] * 3
-    assert counts["p1"][0] < counts["p1"][1] < np.inf
-    for p1, p2, final_time, own in zip(*(counts[n] for n in ("p1", "p2", "final-time", "two sweeps")), strict=True):
-        assert final_time <= 8 < own < p1
-        assert final_time < p2 < p1
+    for name in "p1", "p2":
+        printed, mended = counts[f"{name} as printed"], counts[name]
+        assert printed[0] < printed[1] < np.inf
+        assert all(np.less(mended, printed))
+        assert mended[2] <= mended[1] + 2
+    assert max(counts["final-time"]) <= 8 < min(counts["two sweeps"])
     assert (np.diff(counts["two sweeps"]) > 0).all()
 
 
