@@ -1,6 +1,7 @@
 """The outer iteration of the dual Gauss-Newton method."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any, NamedTuple
 
@@ -218,7 +219,7 @@ class DualGaussNewton(Optimiser):
             "steady": self.steady,
         }
 
-    def restore(self, arrays: dict[str, Any]) -> None:
+    def restore(self, arrays: Mapping[str, Any]) -> None:
         """Version 1 of the checkpoint may hold only the velocity and the region, from which a solve can go on."""
         objective = self.objective
         if "potential" in arrays:
