@@ -6,10 +6,9 @@ more cheaply, and the more cheaply the larger it is. The objective then falls wi
 transport step that is singular.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from ot_firedrake.discretisations.interface import Objective
 from ot_firedrake.model.level import Array, Level
@@ -19,6 +18,9 @@ History = list[dict[str, Any]]
 BLACK = 0.02
 """A pixel below this share of the peak has no mass to move, and a state this far below zero is more than ringing."""
 
+DEEP = 1.0
+"""A state as far below zero as the peak is above it has ceased to be an image."""
+
 MOST_BLACK = 0.05
 """With more than this share of black pixels, an image has a black background."""
 
@@ -27,6 +29,9 @@ FAR = 10
 
 QUASI_NEWTON_WINDOW, NEWTON_WINDOW = 30, 3
 """For how many iterations a runaway must show. A descent that has a minimum soon takes back a step below zero."""
+
+HARD = 40
+"""Linear iterations in one step. Photographs that have a minimum take at most about half as many."""
 
 SLIGHT = 0.01
 """A gain below this share of the objective may be the slow end of a descent that does settle."""
@@ -69,8 +74,8 @@ class Watch:
         chosen = parameters.model, parameters.scheme, parameters.regulariser, parameters.discretisation
         if chosen != ("continuity", "lax-friedrichs", "l2", "grid") or level.cost_form or parameters.source:
             return None
-        # L-BFGS gains slowly on any image. So without black, the states must be as far below zero as the peak is above.
-        return cls(second_order, BLACK if second_order or has_black_background(level.frames) else 1.0)
+        # L-BFGS gains slowly on any image. So without black, only deep states prove anything.
+        return cls(second_order, BLACK if second_order or has_black_background(level.frames) else DEEP)
 
     def measure(self, objective: Objective, velocity: Array) -> dict[str, float]:
         """The entries for an iterate, at which the objective must have been evaluated last."""
@@ -88,17 +93,38 @@ class Watch:
     def sees_runaway(self, history: History) -> bool:
         """Whether the states have stayed negative for a while, without the descent coming to an end."""
         count = NEWTON_WINDOW if self.second_order else QUASI_NEWTON_WINDOW
-        window = history[-count:]
-        if len(window) < count or not all(map(self.is_negative, window)):
+        window = list(itertools.takewhile(self.is_negative, reversed(history[-count:])))[::-1]
+        if self.second_order and len(window) > 1 and _nearly_singular(window[-1]):
+            return True
+        if len(window) < count:
             return False
-        first, last = window[0], window[-1]
-        if self.second_order:
-            left, shrinkage = last["promise"], last["promise"] / first["promise"]
-        else:
-            earlier, left = map(np.sum, np.array_split([entry["decrease"] for entry in window], 2))
-            shrinkage = left / earlier if earlier else 0.0
-        if left > SLIGHT * last["objective"]:
-            if self.second_order:  # towards a minimum, each step at least halves what is left
-                return bool(shrinkage > 1 / 2 ** (count - 1))
-            return bool(left < last["objective"])  # or it is still bringing the images together
-        return bool(shrinkage > STEADY and last["undershoot"] > DEEPER * first["undershoot"])
+        return _newton_runs_away(window) if self.second_order else _quasi_newton_runs_away(window)
+
+
+def _nearly_singular(entry: dict[str, Any]) -> bool:
+    """Whether a step that had much to gain was beyond its linear solver."""
+    hard = entry["linear_iterations"] >= HARD and not entry["linear_converged"]
+    return bool(hard and entry["promise"] > SLIGHT * entry["objective"])
+
+
+def _newton_runs_away(window: History) -> bool:
+    first, last = window[0], window[-1]
+    if first["undershoot"] > DEEP:
+        return True
+    if last["promise"] > SLIGHT * last["objective"]:  # towards a minimum, each step at least halves what is left
+        return bool(last["promise"] > first["promise"] / 2 ** (len(window) - 1))
+    return _creeps(window, first["promise"], last["promise"])
+
+
+def _quasi_newton_runs_away(window: History) -> bool:
+    gains = [entry["decrease"] for entry in window]
+    earlier, later = sum(gains[: len(gains) // 2]), sum(gains[len(gains) // 2 :])
+    objective = window[-1]["objective"]
+    if later > SLIGHT * objective:
+        return bool(later < objective)  # or it is still bringing the images together
+    return _creeps(window, earlier, later)
+
+
+def _creeps(window: History, earlier: float, later: float) -> bool:
+    """Whether slight gains keep up, as the states sink."""
+    return bool(later > STEADY * earlier and window[-1]["undershoot"] > DEEPER * window[0]["undershoot"])

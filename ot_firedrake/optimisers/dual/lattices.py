@@ -70,12 +70,16 @@ def merged(count: int) -> int:
     return count - count // 4 * 2
 
 
-def _pattern(rows: int, columns: int) -> tuple[Array, Array]:
-    """The rows and columns of a level's matrix: four entries for each link, then one for each reaction."""
-    pixels = np.arange(rows * columns).reshape(rows, columns)
-    tails = np.tile(pixels.ravel(), 2)
-    heads = np.ravel([np.roll(pixels, -2, axis) for axis in (1, 0)])
-    return np.r_[tails, heads, tails, heads, pixels.ravel()], np.r_[tails, heads, heads, tails, pixels.ravel()]
+@functools.lru_cache(maxsize=8)
+def _pattern(rows: int, columns: int) -> tuple[scipy.sparse.csc_array, Array]:
+    """A level's matrix, and where in its data to add four entries for each link, then one for each reaction."""
+    size = rows * columns
+    pixels = np.arange(size)
+    tails = np.tile(pixels, 2)
+    heads = np.ravel([np.roll(pixels.reshape(rows, columns), -2, axis) for axis in (1, 0)])
+    keys = size * np.r_[tails, heads, tails, heads, pixels] + np.r_[tails, heads, heads, tails, pixels]
+    keys, places = np.unique(keys, return_inverse=True)
+    return scipy.sparse.csc_array((np.ones(len(keys)), (keys % size, keys // size))), places
 
 
 class LatticeMultigrid:
@@ -97,7 +101,8 @@ class LatticeMultigrid:
         self._structs = (Lattices * len(strips))(*(grid.struct for grid in self.grids))
         self._levels = ctypes.addressof(self._structs)
         self._below = len(strips) - 1
-        self._pattern = _pattern(sum(counts), columns)
+        pattern, self._places = _pattern(sum(counts), columns)
+        self._coarsest = pattern.copy()
         start = strips[-1].first_row * columns
         self._owned = slice(start, start + strips[-1].rows * columns)
 
@@ -112,7 +117,8 @@ class LatticeMultigrid:
         self.kernels.prepare(self._levels, self._below)
         links = self._whole(coarsest.links)
         entries = np.concatenate([links, links, -links, -links, self._whole(coarsest.reaction)])
-        self._factors = scipy.sparse.linalg.splu(scipy.sparse.csc_array((entries, self._pattern)))
+        self._coarsest.data[:] = np.bincount(self._places, entries)
+        self._factors = scipy.sparse.linalg.splu(self._coarsest)
 
     def solve(self, load: Array) -> Array:
         """One cycle's answer."""

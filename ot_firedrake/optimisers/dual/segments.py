@@ -1,6 +1,5 @@
 """The paper's problem, linearised between the states that have a target."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -14,6 +13,12 @@ from ot_firedrake.optimisers.dual.step import LaxFriedrichsStep
 
 REDUCTION = 1e-2
 """How far a slab's first residual must shrink, in sweeps that only serve a rough linear solve."""
+
+
+def _parities(side: int) -> Array:
+    """Columns that pick the even and the odd pixels along a side, or one that picks all if its length is odd."""
+    period = 1 if side % 2 else 2
+    return np.tile(np.eye(period), (side // period, 1))
 
 
 class Segments:
@@ -41,7 +46,9 @@ class Segments:
         self.targets = np.array([costs.target(slab) for slab in self.ends])
         self.full_weights = self.level.geometry.pixel_volume * np.array(list(map(self.level.misfit_weight, self.ends)))
         self.weights = self.full_weights[:, None] * [costs.weights(slab) for slab in self.ends]
-        self._periods = [2 - side % 2 for side in self.layout.shape]
+        rows, self._columns = map(_parities, self.layout.shape)
+        self._rows = rows[self.layout.rows]
+        self._lattice_size = np.outer(rows.sum(axis=0), self._columns.sum(axis=0))
         self._work = np.zeros((3, states.shape[1]))
 
     def end_states(self) -> Array:
@@ -54,30 +61,17 @@ class Segments:
         That is the mass, and along each even side the pattern that alternates, which centred differences cannot see.
         Together they are the sums over up to four interleaved lattices.
         """
-        excess = self._lattice_sums(changes)
-        if shares is None:
-            means = excess * math.prod(self._periods) / math.prod(self.layout.shape)
-            for rows, mean in zip(self._by_parity(changes), means, strict=True):
-                rows -= mean
-            return changes
-        means = excess / self._lattice_sums(shares)
-        for rows, portions, mean in zip(self._by_parity(changes), self._by_parity(shares), means, strict=True):
-            rows -= portions * mean
+        sums = self._lattice_sums(changes)
+        means = sums / (self._lattice_size if shares is None else self._lattice_sums(shares))
+        excess = (self._rows @ means @ self._columns.T).reshape(changes.shape)
+        changes -= excess if shares is None else shares * excess
         return changes
 
-    def _by_parity(self, fields: Array) -> list[Array]:
-        """Views (K, rows, columns) of the even and the odd rows, or of all if their number is odd."""
-        period = self._periods[0]
-        images = fields.reshape(len(fields), *self.layout.local_shape)
-        return [images[:, (parity - self.layout.rows.start) % period :: period] for parity in range(period)]
-
     def _lattice_sums(self, fields: Array) -> Array:
-        """The sum over each pixel's lattice, as (parity of the row, K, 1, columns)."""
-        period = self._periods[1]
-        by_column = np.array([rows.sum(axis=1) for rows in self._by_parity(fields)])
-        sums = by_column.reshape(len(by_column), len(fields), 1, -1, period).sum(axis=3)
+        """The sums over the lattices, as (K, parity of the row, parity of the column)."""
+        sums = self._rows.T @ fields.reshape(len(fields), *self.layout.local_shape) @ self._columns
         self.layout.comm.Allreduce(MPI.IN_PLACE, sums)
-        return np.tile(sums, self.layout.shape[1] // period)
+        return sums
 
     @contextmanager
     def inexact(self, wanted: bool) -> Iterator[None]:

@@ -9,8 +9,9 @@ from ot_firedrake.model.level import Array
 from ot_firedrake.optimisers.dual.elliptic import LEAST_LINK, Elliptic
 from ot_firedrake.optimisers.trust import make_ksp
 
-REDUCTION = 1e-3
-"""How far `Steering.aim` shrinks a defect, while each cycle halves it."""
+REDUCTION, CLOSE = 1e-3, 1e-2
+"""`Steering.aim` shrinks a defect by the first, while each cycle halves it. Among dark pixels the cycles stall, and a
+defect above the second would then be most of the next gradient."""
 
 ROUND_REDUCTION, ROUND_ITERATIONS, MOST_ROUNDS = 1e-2, 12, 8
 """Each round of `Steering.project` is a rough linear solve. Together they cost about one factorisation."""
@@ -66,16 +67,16 @@ class Steering:
 
     @PETSc.Log.EventDecorator("ot.steer")
     def aim(self, slab: int, velocity: Array, goal: Array) -> bool:
-        """Change a slab's velocity in place to lead towards a goal, and say whether it has come within `REDUCTION`."""
+        """Change a slab's velocity in place to lead towards a goal, and say whether it has come `CLOSE`."""
         self._pose(slab, velocity, goal, moving=False)
         defect, size = self._defect(slab, velocity, goal)
-        enough = max(REDUCTION * size, self._allowed(slab))
+        start, allowed = size, self._allowed(slab)
         while True:
             before = size
             self.step.differentiate(self._multigrid.solve(-defect), goal, self._unused, velocity, add=True)
             defect, size = self._defect(slab, velocity, goal)
-            if not enough < size < before / 2:
-                return size <= enough
+            if not max(REDUCTION * start, allowed) < size < before / 2:
+                return size <= max(CLOSE * start, allowed)
 
     @PETSc.Log.EventDecorator("ot.project")
     def project(self, slab: int, velocity: Array, goal: Array) -> Array | None:
