@@ -41,8 +41,8 @@ class Pathlines:
         self._points, self._times, self._passed = [self._now.copy()], [0.0], 0
 
     def advance(self, flow: np.ndarray, velocity: np.ndarray | None) -> None:
-        """Go through a pair: along its velocity step by step if there is room to keep that, or else by its flow."""
-        if velocity is not None and self.pairs * len(velocity) <= MOST_SEGMENTS:
+        """Go through a pair: step by step if its velocity is given, or else by its flow."""
+        if velocity is not None:
             for step, field in enumerate(velocity, start=1):
                 self._move(Paths(field[None] / len(velocity), self.periodic).move(self._now))
                 self._keep(self._passed + step / len(velocity))

@@ -1,9 +1,9 @@
-"""What a whole sequence adds up to. The pairs are read back one at a time, so that memory does not grow."""
+"""What a whole sequence adds up to. The pairs are read back a few at a time, so that memory does not grow."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -18,13 +18,16 @@ from ot_firedrake.io import Frames
 from ot_firedrake.model.geometry import Array
 from ot_firedrake.motion.kernels import interpolate
 from ot_firedrake.motion.maps import Averages
-from ot_firedrake.motion.pathlines import Pathlines
+from ot_firedrake.motion.pathlines import MOST_SEGMENTS, Pathlines
 from ot_firedrake.motion.sampling import pixel_positions
 from ot_firedrake.result import Result, load
 from ot_firedrake.system.tasks import share_out
 
 STEPS = 8
 """The total holds this many states after the first, however long the sequence."""
+
+READERS = 4
+"""How many pairs are read back at once, each by a rank of its own. Every rank then holds the flows of them all."""
 
 LISTED = 3
 """How many pairs' warnings the total repeats; it counts the rest."""
@@ -34,85 +37,96 @@ def load_pair(folder: TrackFolder, index: int) -> Result:
     return load(folder.pair(index))
 
 
-class _Composition:
-    """One rank's part: some rows of the composed flow, and the averages over some of the pairs.
+class _Passage(NamedTuple):
+    """What every rank needs of a pair.
 
     Attributes
     ----------
-    snapshots
-        The pairs' own states at `STEPS` even times, on the first rank, unless the first frame is only carried.
+    velocity
+        That of each step, if the pathlines follow it.
+    states
+        The pair's own at those of the total's times that fall in it, unless the first frame is only carried.
+    ends
+        The brightness and the colour of the sequence's first or last frame, where the pair has them.
     """
 
-    def __init__(self, pairs: Pairs, seeds: int | Array, comm: MPI.Comm) -> None:
-        self.comm, self.count, self.parameters = comm, len(pairs), pairs.parameters
-        self.shown, self.seeds = pairs.shown, seeds
-        self.starts = np.array_split(pixel_positions(pairs.shown.shape, np.dtype(float)), comm.size)[comm.rank].copy()
+    flow: Array
+    velocity: Array | None
+    states: list[Array]
+    ends: list[tuple[Array, Array | None]]
+    summary: dict[str, Any]
+
+
+class _Composition:
+    """One rank's part: some rows of the composed flow, and the averages over the pairs that it has read."""
+
+    def __init__(self, folder: TrackFolder, pairs: Pairs, seeds: int | Array, comm: MPI.Comm) -> None:
+        self.folder, self.count, self.shown = folder, len(pairs), pairs.shown
+        shown, parameters = pairs.shown, pairs.parameters
+        of_mass, self.periodic = parameters.model == "continuity", parameters.periodic
+        self.carried = not (of_mass or parameters.diffusion or parameters.source)
+        self.starts = np.array_split(pixel_positions(shown.shape, np.dtype(float)), comm.size)[comm.rank].copy()
         self.flow = np.zeros_like(self.starts)
-        self.of_mass = self.parameters.model == "continuity"
-        self.averages = Averages(pairs.shown.spacing, self.parameters.diffusion, self.parameters.periodic, self.of_mass)
-        self.carried = not (self.of_mass or self.parameters.diffusion or self.parameters.source)
-        self.summaries: dict[int, dict[str, Any]] = {}
-        self.snapshots: list[Array] = []
+        self.averages = Averages(shown.spacing, parameters.diffusion, self.periodic, of_mass)
+        self.summaries: list[dict[str, Any]] = []
+        self.states: list[Array] = []
+        self.ends: list[tuple[Array, Array | None]] = []
+        at_once = min(comm.size, READERS)
+        for start in range(0, self.count, at_once):
+            batch = range(start, min(start + at_once, self.count))
+            for passage in share_out([partial(self._read, index) for index in batch], comm):
+                if not self.summaries:
+                    if isinstance(seeds, int):
+                        seeds = spread_seeds(seeds, shown.mask, shown.shape, passage.ends[0][0] if of_mass else None)
+                    self.pathlines = Pathlines(seeds, shown.spacing, shown.shape, self.periodic, self.count)
+                self._follow(passage)
 
-    def add(self, index: int, pair: Result) -> None:
-        straight = bool(pair.parameters.get("straight"))
-        velocity = pair.flow[None] if straight else pair.velocity
-        if index == 0:
-            self._begin(pair)
-        self.flow += interpolate(pair.flow, self.starts + self.flow, pair.periodic)
-        self.pathlines.advance(pair.flow, None if straight else velocity)
-        if index % self.comm.size == self.comm.rank:
-            speed = self.averages.add(pair.states, velocity, pair.source, self.shown.mask)
-            self.summaries[index] = _summary(pair.report) | {"speed": speed}
-        times = np.arange(STEPS + 1) * self.count / STEPS - index
-        for time in times[(times > 0) & (times <= 1)] if not self.carried else ():
-            self.snapshots.append(pair.states[round(time * (len(pair.states) - 1))].copy())
-        if index == self.count - 1:
-            self.last = pair.target, None if pair.colour is None else pair.colour[1]
+    def _read(self, index: int) -> _Passage:
+        pair = load_pair(self.folder, index)
+        straight, steps = bool(pair.parameters.get("straight")), len(pair.states) - 1
+        speed = self.averages.add(
+            pair.states, pair.flow[None] if straight else pair.velocity, pair.source, self.shown.mask
+        )
+        velocity = pair.velocity if not straight and self.count * steps <= MOST_SEGMENTS else None
+        times = [] if self.carried else np.arange(STEPS + 1) * self.count / STEPS - index
+        states = [pair.states[round(time * steps)].copy() for time in times if 0 < time <= 1]
+        first, last = [None, None] if pair.colour is None else pair.colour
+        ends = [(pair.states[0].copy(), first)] * (index == 0) + [(pair.target, last)] * (index == self.count - 1)
+        return _Passage(pair.flow, velocity, states, ends, _summary(pair.report) | {"speed": speed})
 
-    def _begin(self, pair: Result) -> None:
-        first, seeds = pair.states[0].copy(), self.seeds
-        self.first = first, None if pair.colour is None else pair.colour[0]
-        self.report = pair.report
-        self.snapshots.append(first)
-        if isinstance(seeds, int):
-            seeds = spread_seeds(seeds, self.shown.mask, first.shape, first if self.of_mass else None)
-        self.pathlines = Pathlines(seeds, self.shown.spacing, first.shape, self.parameters.periodic, self.count)
+    def _follow(self, passage: _Passage) -> None:
+        self.flow += interpolate(passage.flow, self.starts + self.flow, self.periodic)
+        self.pathlines.advance(passage.flow, passage.velocity)
+        self.states += passage.states
+        self.ends += passage.ends
+        self.summaries.append(passage.summary)
 
-    def add_all(self, folder: TrackFolder) -> None:
-        for index in range(self.count):
-            self.add(index, load_pair(folder, index))
-
-    def ends(self) -> Frames:
+    def frames(self) -> Frames:
         """The first and the last frame, as the pairs' results hold them."""
-        (first, first_colour), (last, last_colour) = self.first, self.last
+        (first, first_colour), (last, last_colour) = self.ends
         colour = None if first_colour is None or last_colour is None else np.stack([first_colour, last_colour])
         return replace(self.shown[-1], grey=np.stack([first, last]), colour=colour)
 
 
 def write(folder: TrackFolder, pairs: Pairs, seeds: int | Array, files: Mapping[str, bool], comm: MPI.Comm) -> Result:
     """Write the composed motion and the maps, and return the former on every rank."""
-    part = _Composition(pairs, seeds, comm)
-    share_out([partial(part.add_all, folder)] * comm.size, comm)
+    part = _Composition(folder, pairs, seeds, comm)
     flow = np.concatenate(comm.allgather(part.flow))
-    by_index = {index: summary for summaries in comm.allgather(part.summaries) for index, summary in summaries.items()}
-    summaries = [by_index[index] for index in range(len(pairs))]
     maps = part.averages.maps(comm.allreduce, pairs.shown.mask)
 
     # A composed motion is a bare displacement, which a result knows as a straight one.
-    parameters = replace(pairs.parameters, straight=True, stationary=False, steps=STEPS)
-    frames = part.ends()
-    fields = grid_fields(
-        frames, flow[None], parameters, STEPS, None, states=None if part.carried else np.stack(part.snapshots)
-    )
-    report = _verdict(summaries) | {
+    bare: dict[str, Any] = {"straight": True, "stationary": False, "steps": STEPS}
+    frames, first = part.frames(), load_pair(folder, 0).report
+    states = None if part.carried else np.stack([frames.grey[0], *part.states])
+    fields = grid_fields(frames, flow[None], replace(pairs.parameters, **bare), STEPS, None, states=states)
+    report = _verdict(part.summaries) | {
         "misfit": reporting.misfits(frames, fields.last),
         "folds": fields.folds,
+        "scale": first["scale"],
         "notes": list(pairs.series.notes),
-        "parameters": part.report["parameters"]
-        | {name: asdict(parameters)[name] for name in ("straight", "stationary", "steps")},
-        **{name: part.report[name] for name in ("scale", "versions")},
-        "pairs": summaries,
+        "parameters": first["parameters"] | bare,
+        "versions": first["versions"],
+        "pairs": part.summaries,
     }
     if "source" in maps:  # the total's unit of time is the whole sequence
         fields.arrays["source"] = len(pairs) * maps["source"][None]
