@@ -59,6 +59,7 @@ def test_a_shift_survives_gaps_outliers_and_gain(scene, shift, missing, outliers
 FIRST, LAST = film(SCENES[0])
 DIM = counts(100 + 400 * film(SCENES[0]))
 SPECKS = np.random.default_rng(0).random((2, 64, 64))
+CLUSTERS = ndimage.binary_dilation(SPECKS[0] < 0.004, np.ones((2, 2)))
 
 
 @pytest.mark.parametrize(
@@ -67,6 +68,8 @@ SPECKS = np.random.default_rng(0).random((2, 64, 64))
         pytest.param(np.where(SPECKS[0] < 0.005, 65535, DIM), id="hot pixels"),
         pytest.param(np.where(X % 13 == 5, 0, DIM + 3000), id="dead columns"),
         pytest.param(np.where(SPECKS < 0.03, 0, np.where(SPECKS > 0.97, 1, [FIRST, LAST])), id="salt and pepper"),
+        pytest.param(np.where(CLUSTERS, 2000 + 6e4 * SPECKS[1], DIM), id="clusters of hot pixels"),
+        pytest.param([1e-10 * FIRST, 3e-10 * LAST], id="a tiny unit"),
         pytest.param([DIM[0], np.where(SPOT < 6, 65535, DIM[1])], id="saturated patch"),
         pytest.param([DIM[0], counts(DIM[1] + 1e5 * np.exp(-(SPOT**2) / 4))], id="saturated spot with a glow"),
         pytest.param([FIRST, np.minimum(1.6 * LAST, 1)], id="gain that clips"),

@@ -31,7 +31,7 @@ def blob(x, y, sigma=4):
         (crop(GRAVEL), crop(GRAVEL, 50), r"beyond reach, as a shift of about \(50, 0\)"),
         (crop(CAMERA), 1 - crop(CAMERA, 2, 1), "negative"),
         (crop(CAMERA), 0.1 + 0.01 * NOISE[0], "last frame seems blank"),
-        (np.zeros((64, 64)), crop(CAMERA), "frame 1 is blank"),
+        (np.zeros((64, 64)), crop(CAMERA), "first frame is blank"),
     ],
 )
 def test_a_flow_that_explains_nothing_names_the_cause(first, last, cause):

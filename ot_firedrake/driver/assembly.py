@@ -16,13 +16,16 @@ from ot_firedrake.system.environment import require_firedrake
 LOOSE, DISTINCT = 1e-2, 1e-2
 """Single precision serves from this tolerance up, if the images differ by at least this share of their peak."""
 
+FAINT = 1e-5
+"""The least such difference. The gradient's squared norm goes with its fourth power, and would underflow."""
+
 
 def precision(level: Level, settings: Settings) -> type:
     """The type of the arrays along characteristics. Their cost is that of moving memory, so single is twice as fast."""
     if level.parameters.scheme != "characteristics" or (settings.tol or 0) < LOOSE:
         return np.float64
     frames = level.frames.reshape(len(level.frames), -1)[:, :: 1 + 2 * (level.geometry.size // 200_000)]
-    return np.float32 if np.diff(frames, axis=0).std() > DISTINCT * abs(frames).max() else np.float64
+    return np.float32 if np.diff(frames, axis=0).std() > max(FAINT, DISTINCT * abs(frames).max()) else np.float64
 
 
 def obstacle(level: Level) -> str | None:

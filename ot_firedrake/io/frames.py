@@ -16,7 +16,7 @@ class Frames:
     grey : (F, *shape) float64 array
         Brightness: in [0, 1], or in [-1, 1] for signed data.
     colour : (F, H, W, 3) float32 array or None
-        RGB in [0, 1]; None for volumes, and if every frame is grey.
+        RGB on the same scale; None for volumes, and if every frame is grey.
     valid : (F, *shape) bool array or None
         False where the mask would let a pixel count but the frame has no data; None if there is no such pixel.
     mask : (*shape) float64 array or None

@@ -245,7 +245,7 @@ class FrameSeries:
             if colour is not None:
                 colour[position] *= divisor / scale
         if colour is not None:
-            colour.clip(0, 1, out=colour)
+            colour.clip(-1, 1, out=colour)
         if scale != 1:
             notes.append(f"divided the values by {scale:.10g}, their largest magnitude")
             if len(unranged) < len(indices):

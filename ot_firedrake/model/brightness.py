@@ -196,7 +196,8 @@ class _Frames:
             return
         advice = "check the file, the channel and the mask"
         if len(others) < 2:
-            which = f"frame {blanks[0] + 1} is" if len(blanks) == 1 else f"{len(blanks)} of the {count} frames are"
+            end = "last" if blanks[0] else "first"
+            which = f"the {end} frame is" if len(blanks) == 1 else f"{len(blanks)} of the {count} frames are"
             self.warnings.append(f"{which} blank, so no motion can be seen and the flow is zero; {advice}")
         else:
             numbers = ", ".join(str(index + 1) for index in blanks)

@@ -37,6 +37,8 @@ class Bulk:
         Whether values fill that range. In a drawing or a bare Gaussian they do not, and nothing there is an outlier.
     structured
         Whether neighbours resemble each other, so that the bulk is a picture and not noise behind the real content.
+    grain
+        The median step between neighbours.
     """
 
     least: float
@@ -45,6 +47,7 @@ class Bulk:
     high: float
     populated: bool
     structured: bool
+    grain: float = 0.0
 
     @property
     def width(self) -> float:
@@ -73,17 +76,21 @@ def bulk_of(frame: Array, known: Array | None) -> Bulk:
         is_top_rare = len(inner) >= 16 and np.count_nonzero(medians == most) < len(inner) / 4  # so it is not the ink
         return Bulk(least, most, least, float(inner[-1]) if is_top_rare else most, populated=False, structured=False)
     low, dark, lower, upper, bright, high = (float(inner[int(share * len(inner))]) for share in _RANKS)
-    if np.count_nonzero(centre == most) > 1:  # light spills around a saturated spot, and may reach the percentile
-        high = min(high, bright + GROSS * (bright - dark))
-    width = high - low
     # A photograph's middle half takes a tenth of its range or more, and the tails of a Gaussian next to nothing.
+    if upper - lower > 0.01 * (bright - dark):  # clusters of defects, or their glow, may reach the outer percentiles
+        low, high = max(low, dark - GROSS * (bright - dark)), min(high, bright + GROSS * (bright - dark))
+    width = high - low
     populated = upper - lower > 0.005 * width
 
     ordinary = (triples > max(least, low - width)) & (triples < min(most, high + width))
     left, centre, _ = triples[:, ordinary.all(axis=0)]
-    # The mean squared step between neighbours is twice the variance in white noise, and far less in a picture.
-    structured = populated and len(centre) > 1 and np.mean((left - centre) ** 2) < centre.var()
-    return Bulk(least, most, low, high, populated, bool(structured))
+    if not populated or len(centre) < 2:
+        return Bulk(least, most, low, high, populated, structured=False)
+    grain = float(np.median(abs(left - centre)))
+    # In white noise the mean squared step between neighbours is twice the variance, and the median step 0.7 of the
+    # middle half's range. In a picture both are far less, and the second stays so under impulse noise.
+    structured = np.mean((left - centre) ** 2) < centre.var() or 0 < grain < 0.35 * (upper - lower)
+    return Bulk(least, most, low, high, populated, bool(structured), grain)
 
 
 def is_blank(least: float, most: float) -> bool:

@@ -66,8 +66,8 @@ def _patches(
 
     tops = np.full(len(sizes), -np.inf)
     np.maximum.at(tops, labels, excess)
-    # A sharp patch falls from its top to the picture within one pixel.
-    sharp = mean(drops, rim) > np.maximum(VISIBLE, 0.8 * tops)
+    # A sharp patch falls from its height to the picture within one pixel.
+    sharp = mean(drops, rim) > np.maximum(VISIBLE, 0.8 * mean(excess))
     small = sizes <= 4**frame.ndim  # a lone pixel, after resampling
     stuck = np.zeros(len(sizes), bool)
     alone = np.ones(len(sizes), bool)

@@ -16,6 +16,7 @@ from ot_firedrake.model.missing import neighbours
 
 _BATCH = 2**15  # pixels at a time, which stay in the cache
 _REACH = {2: 12, 3: 4}  # pixels along each axis, which makes some hundred shifts to try
+_GRAINS = 20  # typical steps between neighbours, by which few particles stand out from their like
 _MANY = 10  # defects of one value, which is then no coincidence
 _HARMLESS = 5e-4  # of the pixels. So few specks within the picture's range are as likely texture, and move no flow
 
@@ -85,9 +86,10 @@ def _defects_among(spikes: _Spikes, frame: _Frame, others: list[_Frame], is_pict
         free = free.where(NO_PIXELS)
         if len(stuck.indices) < 3 * len(spikes.indices) ** 2 / values.size:  # some points land where others were
             return NO_PIXELS
-    else:  # specks of all heights within the picture's range are particles, which come and go
-        is_extreme = np.isin(values.ravel()[free.indices], (bulk.least, bulk.most))
-        is_impulse = is_extreme & (np.count_nonzero(is_extreme) >= _HARMLESS * values.size)
+    else:  # on a grainy picture, specks of all heights within its range are particles, which come and go
+        is_impulse = np.isin(values.ravel()[free.indices], (bulk.least, bulk.most))
+        is_impulse |= bulk.structured & (abs(free.heights) * bulk.width > _GRAINS * bulk.grain)
+        is_impulse &= np.count_nonzero(is_impulse) >= _HARMLESS * values.size
         free = free.where(is_impulse | (abs(free.heights) > 1))
     if len(stuck.indices) and all(stands_still(values, other.values, bulk) for other in others):
         stuck = stuck.where(abs(stuck.heights) > 1)  # the others say what the scene says
