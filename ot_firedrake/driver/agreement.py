@@ -29,6 +29,8 @@ class Agreement:
         Both frames without their noise and their shading, at the reduced shape.
     known : (2, *shape) array
         The weight of each of their pixels.
+    grain
+        The energy of what is finer than that detail, over the detail's own.
     in_sight
         The share of the first frame's detail that lands where the last has data.
     correlation, smooth_correlation
@@ -44,6 +46,8 @@ class Agreement:
         known = level.mask[None] if level.valid is None else level.mask * level.valid[ends]
         self.known = np.broadcast_to(to_level(known, shape, self._periodic), frames.shape)
         self.details = np.array([self._detail(*each) for each in zip(frames, self.known, strict=True)])
+        finer = frames - self._blurred(frames, _NOISE)
+        self.grain = _ratio(np.vdot(self.known, finer**2), np.vdot(self.known, self.details**2))
 
         moves = np.array([to_level(component, shape, self._periodic) for component in np.moveaxis(flow, -1, 0)], float)
         moves *= np.divide(shape, flow.shape[:-1])[::-1].reshape(-1, *[1] * len(shape))

@@ -18,6 +18,7 @@ from ot_firedrake.model.level import Level
 # Right flows correlate by 0.83 (particle images) to 1. Most of those between unrelated images reach 0.2 to 0.75.
 _CORRELATED = 0.8
 _FRAGILE = 0.1  # of correlation. Noise alone lowers it, but then blurring the flow takes no more than this
+_GRAINY = 0.25  # noise that is strong enough to do so has several times this energy
 _CHANCE, _CERTAIN = 0.45, 0.92  # a chance fit falls under the first when blurred, and never reaches the second
 _CONCENTRATED = 0.4  # of the misfit in a twentieth of the pixels; noise puts a tenth there
 _LEAST_IN_SIGHT = 0.15  # of the detail, which is too little to tell a match from chance
@@ -74,7 +75,8 @@ def _unmatched(level: Level, flow: Array) -> str | None:
     finding = f"the flow does not explain the images (their detail correlates by {fit.correlation:.2f})"
     is_weak = fit.correlation < _CORRELATED
     is_chance = fit.smooth_correlation < _CHANCE and fit.correlation < _CERTAIN
-    if is_chance or (is_weak and fit.smooth_correlation < fit.correlation - _FRAGILE):
+    may_be_noise = fit.grain > _GRAINY and fit.smooth_correlation > fit.correlation - _FRAGILE
+    if is_chance or (is_weak and not may_be_noise):
         return f"{finding}; {_cause(level, fit)}"
     if is_weak and fit.concentration > _CONCENTRATED:
         return (
