@@ -41,8 +41,11 @@ KRYLOV_VECTORS = {"final image": 30, "tracked": 80}
 FILL = {2: 200, 3: 460}
 """By dimension, a sparse factor's bytes for each pair of unknowns at a point, over the growth by nested dissection."""
 
+FILTER_FILL = 0.4
+"""The share of that which P1 and P2 hold for each tracked slab, where no Fourier transform serves them."""
+
 SPACE_TIME_FILL = 110
-"""Likewise for the whole system, whose ordering MUMPS chooses."""
+"""As `FILL` for the whole system, whose ordering MUMPS chooses."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ class Job:
     def _solving(self, shape: tuple[int, ...]) -> float:
         parameters, steps, dimension = self.parameters, self.steps, len(shape)
         if parameters.composed:  # each frame's spline and comparison; in a volume, the feet of the paths too
-            return self._history() + self.word * (15 * self.frames + 65 * (dimension > 2))
+            return self._history() + self.word * (15 * self.frames + 50 * (dimension > 2))
         if self.settings.method == "dual-gauss-newton":  # with tracking, a multigrid for each step
             return 300 + steps * (100 + 280 * (parameters.delta > 0))
         sweeps = 100 * self._components + steps * (2 + 2 * self.word)
@@ -120,8 +123,13 @@ class Job:
             growth = (pixels * self.steps) ** (1 - 2 / (dimension + 1))
             return SPACE_TIME_FILL * self.steps * (2 + self._components) ** 2 * growth
         growth = math.log2(pixels) if dimension == 2 else pixels ** (1 / 3)
-        unknowns = 1 + self._components * (self.parameters.regulariser == "h1")  # h1 borders the elliptic operator
-        return FILL[dimension] * growth * unknowns**2 * (name == "final-time" or self.parameters.regulariser == "h1")
+        parameters = self.parameters
+        unknowns = 1 + self._components * (parameters.regulariser == "h1")  # h1 borders the elliptic operator
+        by_fourier = parameters.periodic and parameters.model == "continuity" and parameters.regulariser == "l2"
+        if name == "none" or (by_fourier and name != "final-time"):
+            return 0.0
+        count = max(1.0, FILTER_FILL * self.steps) if parameters.delta and name != "final-time" else 1.0
+        return count * FILL[dimension] * growth * unknowns**2
 
     def _centres(self) -> float:
         """What superpixels hold on every rank: dense blocks, or the sums of their kernels over the pixels."""

@@ -72,7 +72,8 @@ class Stages:
             word=np.dtype(assembly.precision(finest, settings)).itemsize,
         )
         # The frames are in memory already, and are in the estimate too.
-        self.room = memory.room_for_each(problem.comm) + frames.grey.nbytes
+        held = {id(array): array.nbytes for array in (frames.grey, finest.frames, finest.mask)}
+        self.room = memory.room_for_each(problem.comm) + sum(held.values())
         memory.require_room(self.job, problem.comm.size, self.room)
 
     def finest_shape(self) -> tuple[int, ...]:
