@@ -61,6 +61,15 @@ def test_background_that_gets_hidden_stays_where_it_is():
     assert np.median(error(flow[43:77, 72:76], 0)) < 1
 
 
+def test_heavy_noise_does_not_draw_a_small_motion_towards_half_a_pixel():
+    scene, rng = data.moon() / 255, np.random.default_rng(0)
+    pair = [
+        image[100:260, 150:310] + rng.normal(0, 0.012, (160, 160)) for image in (scene, ndimage.shift(scene, (0, 0.2)))
+    ]
+    assert error(otf.flow(*pair).flow, (0.2, 0)).mean() < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:the flow does not explain")  # the fit is judged in grey
 def test_motion_that_shows_only_in_colour():
     red = texture((48, 54)) - 0.5
     scene = 0.5 + np.dstack([red, -0.2125 / 0.7154 * red, 0 * red]) + 0.05 * (texture((48, 54), 5)[..., None] - 0.5)

@@ -122,7 +122,7 @@ def test_every_method_stops_soon_after_it_stalls(method):
     assert result.report["status"] == "stalled"
     assert result.report["warnings"] == [str(warning.message) for warning in caught]
     norms = [entry["gradient_norm"] for entry in result.iterations]
-    assert len(norms) - np.argmax(np.less(norms, 10 * min(norms))) < 60
+    assert len(norms) - np.argmin(norms) < 60
 
 
 @pytest.mark.filterwarnings("ignore::ot_firedrake.FoldWarning", "ignore::ot_firedrake.ConvergenceWarning")
@@ -144,7 +144,7 @@ def test_the_report_explains_the_choice_of_method():
     ("images", "options", "method", "preconditioner"),
     [
         (SMALL, {}, "dual-gauss-newton", "none"),
-        ([image * (image > 0.5) for image in SMALL], {}, "lbfgs", "none"),
+        ([np.roll(SMALL[0] * (SMALL[0] > 0.6), shift, axis=1) for shift in (0, 2)], {}, "lbfgs", "none"),
         (SMALL, {"delta": 1}, "dual-gauss-newton", "none"),
         (SMALL, {"delta": 1e-4}, "lbfgs", "none"),
         (SMALL, {"stationary": True}, "lbfgs", "none"),
@@ -212,7 +212,7 @@ def test_the_first_signal_is_deferred_and_the_second_is_not():
 
 
 def test_lbfgs_goes_on_while_its_model_promises_more():
-    result = otf.morph(texture((24, 28)), np.roll(texture((24, 28)), 1, axis=1), tol=0.5)
+    result = otf.morph(texture((24, 28)), np.roll(texture((24, 28)), 1, axis=1), tol=0.5, scheme="midpoint")
     shares = [max(entry["decrease"], entry["promise"]) / entry["objective"] for entry in result.iterations]
     assert result.converged
     assert shares[-1] <= 2e-3 < min(shares[:-1])

@@ -12,6 +12,10 @@ from ot_firedrake.model.preparation import filtered
 SLOPE_SAMPLES = 50_000
 """About how many pixels the mean slope is taken over."""
 
+NOISY = 3.0
+"""Noise of this many times the mean slope doubles beta, and widens the blur by half. Interpolation averages noise, so
+otherwise it draws the flow towards half pixels."""
+
 FLATTEST = 0.05
 """The least that is taken for the slope, relative to the contrast, so that beta does not vanish for a smooth image."""
 
@@ -28,6 +32,15 @@ def slopes(frames: Array, mask: Array, spacing: tuple[float, ...]) -> tuple[Arra
         squares = squares + ((ends[after] - ends[before]) / (2 * width)) ** 2
     weights = np.broadcast_to(mask[tuple(centres)], squares.shape)
     return np.sqrt(squares), weights if weights.any() else None
+
+
+def _noisiness(image: Array, slope: float) -> float:
+    """0 for a picture whose noise is below its mean slope, rising to 1 where it is `NOISY` times that."""
+    stride = max(1, round(len(image) * image.shape[1] / SLOPE_SAMPLES))
+    across = np.diff([image[:-2:stride], image[1:-1:stride], image[2::stride]], 2, axis=0)[0]
+    # Second differences along both axes multiply white noise by 6, and half of a normal sample is within 0.6745.
+    noise = float(np.median(abs(np.diff(across, 2)))) / 6 / 0.6745
+    return float(np.clip((noise / slope - 1) / (NOISY - 1), 0, 1))
 
 
 def _for_volumes(sizes: Array, weights: Array | None, spread: float) -> dict[str, Any]:
@@ -62,4 +75,5 @@ def sharp_advection(
         return defaults | {"smoothing": 1.0, "detail": 3.0}
     if len(frames) == 2 and chosen.boundary == "open" and not {"stationary", "straight"} & set(options):
         defaults |= {"straight": True, "stationary": False}
-    return defaults | {"smoothing": 0.8, "detail": 2.0}
+    noisiness = _noisiness(frames[0], slope)
+    return defaults | {"beta": (1 + noisiness) * defaults["beta"], "smoothing": 0.8 + 0.4 * noisiness, "detail": 2.0}

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from petsc4py import PETSc
 
 from ot_firedrake.discretisations.interface import Objective
@@ -62,14 +61,15 @@ class QuasiNewton(Optimiser):
         if not order:
             return self.precondition(np.negative(gradient, out=self.heading))
         upper, weights = np.triu(self.products[np.ix_(order, order)]), np.zeros(count, np.float32)
-        weights[order] = first = scipy.linalg.solve_triangular(upper, self.projected[order], check_finite=False)
+        weights[order] = first = np.linalg.solve(upper, self.projected[order])
         remainder = np.matmul(weights, self.changes[:count], out=self.heading)
         remainder -= gradient
         middle = self.precondition(remainder)
         load = np.diag(upper) * first + self.scale * self.project(self.changes, middle)[order]
-        weights[order] = scipy.linalg.solve_triangular(upper, load, trans="T", check_finite=False)
-        # scale * middle - weights @ moves, in one pass
-        return scipy.linalg.blas.sgemv(-1, self.moves[:count].T, weights, self.scale, middle, overwrite_y=True)
+        weights[order] = np.linalg.solve(upper.T, load)
+        middle *= np.float32(self.scale)
+        middle -= np.matmul(weights, self.moves[:count], out=self.work)
+        return middle
 
     def iterate(self) -> dict[str, Any]:
         self.objective.update_metric(self.velocity)
