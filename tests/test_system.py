@@ -141,6 +141,13 @@ def test_a_cache_that_cannot_be_written_gives_way_to_the_users_own(blocked):
     assert all(Path(os.environ[name]).is_relative_to(blocked / "home") for name in caches.FIREDRAKE_CACHES)
 
 
+def test_firedrake_imports_where_no_cache_that_is_named_can_be_written(blocked):
+    places = {"XDG_CACHE_HOME": str(blocked / "file/home"), "TMPDIR": str(blocked)}
+    command = [sys.executable, "-c", "import ot_firedrake; ot_firedrake.forms; import firedrake"]
+    run = subprocess.run(command, env=os.environ | places, capture_output=True, text=True)
+    assert (run.returncode, "Traceback" in run.stderr) == (0, False), run.stderr
+
+
 def test_no_cache_at_all_is_one_line(blocked, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(blocked / "file/home"))
     monkeypatch.setattr("tempfile.tempdir", str(blocked / "file"))

@@ -45,6 +45,8 @@ def key_and_value(text: str) -> tuple[str, str | None]:
 
 
 def numbers(text: str) -> list[float]:
+    if not all(map(NUMBER.fullmatch, text.split(","))):
+        raise argparse.ArgumentTypeError(f"expected numbers, not {text!r}")
     return [float(word) for word in text.split(",")]
 
 

@@ -10,11 +10,13 @@ from pathlib import Path
 
 from ot_firedrake.errors import InputError
 
-FIREDRAKE_CACHES = {"PYOP2_CACHE_DIR": "pyop2", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": "tsfc"}
+FIREDRAKE_CACHES = {"PYOP2_CACHE_DIR": "pyop2", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": "tsfc", "XDG_CACHE_HOME": ""}
+"""The variables that place Firedrake's caches, and where each is by default. loopy's heeds only the last."""
 
 
 def _firedrake_folder(variable: str) -> Path:
-    return Path(os.environ.get(variable) or Path(sys.prefix, ".cache", FIREDRAKE_CACHES[variable]))
+    root = os.environ.get("FIREDRAKE_CACHE_DIR") or Path(sys.prefix, ".cache")
+    return Path(os.environ.get(variable) or Path(root, FIREDRAKE_CACHES[variable]))
 
 
 def _is_own(folder: Path) -> bool:
@@ -49,7 +51,7 @@ def _substitute(variable: str, name: str) -> Path:
     folder = next((root / name for root in _personal_folders() if _can_write(root / name)), None)
     if folder is None:
         raise InputError(f"cannot write compiled kernels in {wanted}; set {variable} to a folder that can be written")
-    if os.environ.get(variable):
+    if os.environ.get(variable) or os.environ.get("FIREDRAKE_CACHE_DIR"):
         warnings.warn(f"cannot write in {wanted}, so compiled kernels are kept in {folder}", stacklevel=1)
     return folder
 
@@ -59,7 +61,7 @@ def redirect_firedrake() -> None:
     for variable, name in FIREDRAKE_CACHES.items():
         folder = _firedrake_folder(variable)
         if not _can_write(folder):
-            os.environ[variable] = str(_substitute(variable, name))
+            os.environ[variable] = str(_substitute(variable, name or "loopy"))
         elif not _is_own(folder.resolve()):  # Firedrake's files can be read only by the user who wrote them
             os.environ[variable] = str(folder / f"user-{os.geteuid()}")
 
