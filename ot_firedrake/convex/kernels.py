@@ -6,6 +6,7 @@ from ctypes import c_double, c_int, c_ssize_t, c_void_p
 from pathlib import Path
 
 from ot_firedrake.system.compilation import compiled
+from ot_firedrake.system.structs import layout_check
 
 
 class Pass(ctypes.Structure):
@@ -19,7 +20,7 @@ class Pass(ctypes.Structure):
 
 
 class Tree(ctypes.Structure):
-    """``Plan`` in ``plan.c``."""
+    """See ``plan.c``."""
 
     _fields_ = (
         ("axes", c_int),
@@ -64,4 +65,6 @@ def kernels() -> ctypes.CDLL:
         "cycle": (None, c_void_p, c_int, c_int),
         "coarsen": (None, c_void_p, c_int),
     }
-    return compiled("\n".join(source.read_text(encoding="utf-8") for source in sources), signatures)
+    parts = [source.read_text(encoding="utf-8") for source in sources]
+    parts += [layout_check(struct) for struct in (Pass, Tree, Film, Grid)]
+    return compiled("\n".join(parts), signatures)

@@ -17,14 +17,14 @@ typedef struct {
     double unseen;       /* or in any case less than this */
     double *chances;     /* work space: for each axis, `longest` numbers */
     ptrdiff_t longest;
-} Plan;
+} Tree;
 
 /* One level of the tree: the pixel `from` along an axis sends chances[j] of a branch to each j in [first, last]. */
 typedef struct { int from, first, last; ptrdiff_t rest; const double *chances; } Fork;
 
 /* `node` indexes the pass's result with the axis moved to the front, which is how the next pass reads it.
    Branches with a chance below `least` are left to their siblings. */
-static inline Fork fork_at(const Plan *plan, int axis, ptrdiff_t node, double least)
+static inline Fork fork_at(const Tree *plan, int axis, ptrdiff_t node, double least)
 {
     const Pass *pass = plan->passes + axis;
     const ptrdiff_t rest = node % pass->rows;
@@ -48,7 +48,7 @@ static inline Fork fork_at(const Plan *plan, int axis, ptrdiff_t node, double le
 
 /* One level of every tree, from the leaves up. For each node, `means` (nodes, axes + 1) gets the mean move along this
    axis and the later ones, and then the mean of its square. `later` is the same for the next axis, if there is one. */
-void mean_moves(const Plan *plan, int axis, const double *later, double *means)
+void mean_moves(const Tree *plan, int axis, const double *later, double *means)
 {
     const Pass *pass = plan->passes + axis;
     const int axes = plan->axes;
@@ -70,7 +70,7 @@ void mean_moves(const Plan *plan, int axis, const double *later, double *means)
 }
 
 /* The mass below which a branch from a pixel is left to its siblings. */
-static inline double least_mass(const Plan *plan, ptrdiff_t pixel)
+static inline double least_mass(const Tree *plan, ptrdiff_t pixel)
 {
     return fmax(fmin(plan->least_share * plan->mass[pixel], plan->least_mass), plan->unseen);
 }
@@ -91,9 +91,9 @@ typedef struct {
 /* The mass that goes from one pixel to another. Coordinates are in the image, and indices in the boxes. */
 typedef struct { double mass; int from[MOST_AXES], to[MOST_AXES]; ptrdiff_t sender, receiver; } Parcel;
 
-typedef void Visitor(const Plan *plan, const Film *film, const Parcel *parcel);
+typedef void Visitor(const Tree *plan, const Film *film, const Parcel *parcel);
 
-static void visit(const Plan *plan, const Film *film, Visitor *visitor, int axis, ptrdiff_t node, Parcel parcel)
+static void visit(const Tree *plan, const Film *film, Visitor *visitor, int axis, ptrdiff_t node, Parcel parcel)
 {
     const double mass = parcel.mass;
     const ptrdiff_t row = parcel.receiver * plan->passes[axis].inputs;
@@ -109,13 +109,13 @@ static void visit(const Plan *plan, const Film *film, Visitor *visitor, int axis
     }
 }
 
-static void visit_all(const Plan *plan, const Film *film, Visitor *visitor)
+static void visit_all(const Tree *plan, const Film *film, Visitor *visitor)
 {
     for (ptrdiff_t pixel = 0; pixel < plan->passes->rows * plan->passes->outputs; pixel++)
         if (plan->mass[pixel] > 0) visit(plan, film, visitor, 0, pixel, (Parcel){plan->mass[pixel], .sender = pixel});
 }
 
-static void add_to_fans(const Plan *plan, const Film *film, const Parcel *parcel)
+static void add_to_fans(const Tree *plan, const Film *film, const Parcel *parcel)
 {
     Fan *ends[2] = {film->leaving + parcel->sender * plan->axes, film->arriving + parcel->receiver * plan->axes};
     for (int axis = 0; axis < plan->axes; axis++) {
@@ -138,7 +138,7 @@ static void finish_fans(Fan *fans, ptrdiff_t count)
     }
 }
 
-void find_fans(const Plan *plan, const Film *film, ptrdiff_t senders, ptrdiff_t receivers)
+void find_fans(const Tree *plan, const Film *film, ptrdiff_t senders, ptrdiff_t receivers)
 {
     visit_all(plan, film, add_to_fans);
     finish_fans(film->leaving, senders * plan->axes);
@@ -173,7 +173,7 @@ static inline void stand(Footprint *footprint, int k, double place, double softe
 /* A parcel is a box the size of a pixel, which moves in a straight line. If every box went from centre to centre, a
    pixel that fans out would leave a lattice of holes. So as the fan opens, each box shifts to the side of the pixel
    that faces its way. A fan that closes on a pixel is treated alike. */
-static inline void follow(const Plan *plan, const Film *film, const Parcel *parcel, int axis, Footprint *footprint)
+static inline void follow(const Tree *plan, const Film *film, const Parcel *parcel, int axis, Footprint *footprint)
 {
     const Fan fans[2] = {film->leaving[parcel->sender * plan->axes + axis],
                          film->arriving[parcel->receiver * plan->axes + axis]};
@@ -204,7 +204,7 @@ static inline void add_patch(double *middle, ptrdiff_t stride, const Footprint *
     *(Row *)(middle + stride - 1) += down->after[k] * row;
 }
 
-static void carry(const Plan *plan, const Film *film, const Parcel *parcel)
+static void carry(const Tree *plan, const Film *film, const Parcel *parcel)
 {
     const int axes = plan->axes;
     const ptrdiff_t *strides = film->strides + 1;
@@ -225,7 +225,7 @@ static void carry(const Plan *plan, const Film *film, const Parcel *parcel)
     }
 }
 
-void interpolate(const Plan *plan, const Film *film)
+void interpolate(const Tree *plan, const Film *film)
 {
     visit_all(plan, film, carry);
 }

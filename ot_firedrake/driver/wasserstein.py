@@ -1,7 +1,6 @@
 """One call from two images to their Wasserstein distance, optimal map and geodesic."""
 
 import math
-import socket
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -13,6 +12,7 @@ from ot_firedrake import convex
 from ot_firedrake.convex.geodesic import states
 from ot_firedrake.driver.densities import Densities
 from ot_firedrake.driver.inputs import Image, as_source, peek, read_inputs
+from ot_firedrake.driver.memory import room_for_each
 from ot_firedrake.driver.report import announce, versions
 from ot_firedrake.errors import InputError
 from ot_firedrake.io.nifti_writer import in_millimetres
@@ -23,7 +23,7 @@ from ot_firedrake.model.parameters import check_count, check_positive
 from ot_firedrake.motion.sampling import precision, resize_vectors
 from ot_firedrake.result import Result
 from ot_firedrake.result.deferred import Deferred
-from ot_firedrake.system import limits, ranks
+from ot_firedrake.system import ranks
 from ot_firedrake.system.environment import require_petsc
 from ot_firedrake.system.progress import ProgressDisplay, wanted_by_default
 
@@ -134,8 +134,7 @@ def peak_bytes(solved_shape: tuple[int, ...], shape: tuple[int, ...], steps: int
 
 
 def _check_memory(solved_shape: tuple[int, ...], shape: tuple[int, ...], steps: int, comm: Any) -> None:
-    machines = comm.allgather(socket.gethostname())
-    free = min(comm.allgather(limits.available() / machines.count(machines[comm.rank])))
+    free = room_for_each(comm)
     needed = peak_bytes(solved_shape, shape, steps)
     if needed > free:
         size = int(0.9 * max(shape) * (free / peak_bytes(shape, shape, steps)) ** (1 / len(shape)))

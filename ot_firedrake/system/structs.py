@@ -17,10 +17,16 @@ def declaration(struct: type[ctypes.Structure]) -> str:
     name = struct.__name__
     fields = [(field[0], field[1]) for field in struct._fields_]
     members = " ".join(_member(field, kind) for field, kind in fields)
+    return f"typedef struct {{ {members} }} {name};\n{layout_check(struct)}"
+
+
+def layout_check(struct: type[ctypes.Structure]) -> str:
+    """The assertions alone, for a struct that C declares itself because it needs the types of its pointers."""
+    name = struct.__name__
     checks = [f"sizeof({name}) == {ctypes.sizeof(struct)}"]
-    checks += [f"offsetof({name}, {field}) == {getattr(struct, field).offset}" for field, _ in fields]
+    checks += [f"offsetof({name}, {field[0]}) == {getattr(struct, field[0]).offset}" for field in struct._fields_]
     assertion = f'_Static_assert({" && ".join(checks)}, "C and ctypes disagree on the layout of {name}");'
-    return f"#include <stddef.h>\ntypedef struct {{ {members} }} {name};\n{assertion}\n"
+    return f"#include <stddef.h>\n{assertion}\n"
 
 
 def _member(name: str, kind: Any) -> str:
