@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cases import texture
 from scipy import ndimage
+from skimage import data
 
 import ot_firedrake as otf
 
@@ -141,3 +142,8 @@ def test_a_volume_with_unequal_spacing():
 @pytest.mark.parallel(2)
 def test_two_ranks_arrive():
     assert_arrives(otf.morph(*ball_and_box(), axes="zyx", spacing=(1, 1, 2)))
+
+
+def test_a_tight_tolerance_is_met_on_a_sharp_photograph():
+    scene = data.camera()[100:164:2, 200:266:2] / 255
+    assert otf.morph(scene[:, 1:], scene[:, :-1], steps=4, tol=1e-4).converged

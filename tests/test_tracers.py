@@ -1,5 +1,8 @@
 """The kinetic cost, diffusion and a source, alone and together, against closed forms and against the UFL."""
 
+import importlib
+from pathlib import Path
+
 import numpy as np
 import pytest
 from cases import noise, rates, texture
@@ -112,3 +115,11 @@ def test_the_default_weights_do_not_depend_on_the_units(regulariser):
     pixels = otf.morph(first, last, regulariser=regulariser, diffusion=1.0, source=12.0)
     metres = otf.morph(first / 64, last / 64, regulariser=regulariser, spacing=(0.25, 0.25), diffusion=1 / 16, source=3)
     assert mean_flow(metres) == pytest.approx(mean_flow(pixels), rel=0.01)
+
+
+def test_the_demo_finds_its_drift_and_growth(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "demos")
+    found = importlib.import_module("tracer").main(["--quick", "-o", str(tmp_path)])
+    np.testing.assert_allclose(found[:, :2], [(8, 1), (7, 4)], atol=0.3)
+    np.testing.assert_allclose(found[:, 2], [1.3, 1.5 / 1.3], rtol=0.01)
+    assert (tmp_path / "tracer" / "maps" / "maps.png").exists()

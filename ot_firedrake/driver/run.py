@@ -105,7 +105,9 @@ def settling_for(parameters: Parameters, depth: int) -> Settling:
     would go on to trade its steady speed for steps of whole pixels, which smear less."""
     if _smooth_morph(parameters):
         return Settling(2, 0.02 if depth else 0.05)
-    return Settling(3 if parameters.remapped else 1, 0.0)
+    if parameters.remapped and parameters.regulariser == "kinetic":
+        return Settling(3, 0.0 if depth else 0.02)  # coarse levels decide between motion and growth
+    return Settling(1, 0.0)
 
 
 def _blank_end(level: Level) -> bool:

@@ -97,6 +97,8 @@ def _compression(first: Array, last: Array) -> float:
 def _kinetic_weight(chosen: Parameters, ends: Array, mask: Array, geometry: Geometry) -> float:
     """The misfit pulls with the typical density over a length squared. The longest length that matters decides."""
     smooth = blurred(abs(ends), geometry.h / geometry.widths)  # noise is no feature
+    if not chosen.source and (ratios := mass_ratios(ends, mask)) is not None:
+        smooth[1] /= ratios[1]
     seen = smooth * mask
     slopes = (np.gradient(smooth, width, axis=-1 - axis) for axis, width in enumerate(geometry.widths))
     steepness = sum(np.vdot(slope * mask, slope) for slope in slopes) / np.vdot(seen, smooth)

@@ -70,9 +70,10 @@ def _scheme(options: Mapping[str, Any]) -> Scheme:
 def sharp(options: Mapping[str, Any], frames: Array, mask: Array, spacing: tuple[float, ...]) -> dict[str, Any]:
     """The defaults of ``morph`` and ``flow``, given the options that are set."""
     corrected = options.get("mass_correction", options.get("model") != "advection" and not options.get("source"))
-    if corrected and (ratios := mass_ratios(frames, mask)) is not None:  # the weights suit the frames as solved on
-        frames = frames / ratios.reshape(-1, *[1] * mask.ndim)
-    count, spread = len(frames), contrast(frames, mask)
+    ratios = mass_ratios(frames, mask) if corrected else None
+    solved_on = frames if ratios is None else frames / ratios.reshape(-1, *[1] * mask.ndim)
+    count, spread = len(frames), contrast(solved_on, mask)
+    del solved_on  # whether a change of mass is a pan's shows only in the frames as given
     defaults: dict[str, Any] = {"regulariser": "h1", "boundary": "open", "tracking": "frames"}
     defaults["scheme"] = _scheme(options)
     chosen = Parameters(**defaults | dict(options))

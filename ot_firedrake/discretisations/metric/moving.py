@@ -3,6 +3,7 @@
 import numpy as np
 
 from ot_firedrake.discretisations.metric.multigrid import Multigrid
+from ot_firedrake.discretisations.metric.operator import FAINT
 from ot_firedrake.discretisations.strips import Strips, address
 from ot_firedrake.model.coefficients import vacuum
 from ot_firedrake.model.densities import typical
@@ -12,12 +13,8 @@ COUPLING = 0.15
 """The share of the misfit's curvature that each slab gets. All of it would suit changes that are the same in every
 slab, and none those that cancel over time. From 0.05 to 0.3 the iterations hardly differ."""
 
-FAINT = 0.2
-"""With the kinetic cost, empty space is made as stiff as this share of the typical density. Nothing else holds the
-velocity there, and a step would make it wild."""
-
 SHEAR = 0.2
-"""Likewise any variation of the velocity is made this share as stiff as a compression, so that steps add no eddies."""
+"""With the kinetic cost, any variation of the velocity is this share as stiff as a compression, against eddies."""
 
 
 class MovingMetric:

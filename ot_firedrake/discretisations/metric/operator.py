@@ -6,13 +6,16 @@ import numpy as np
 
 from ot_firedrake.discretisations.metric.multigrid import Multigrid
 from ot_firedrake.discretisations.strips import Strips, address
+from ot_firedrake.model.coefficients import vacuum
+from ot_firedrake.model.densities import typical
 from ot_firedrake.model.level import Array, Level
 
 MOST_SAMPLES = 5
 """States along the way whose slopes are averaged. More change the iterations little."""
 
-VACUUM = 0.01
-"""The share of the mean density that is added to a kinetic cost's weight, so that the operator is definite."""
+FAINT = 0.2
+"""With the kinetic cost, empty space is made as stiff as this share of the typical density. Nothing else holds the
+velocity there, and a step would make it wild."""
 
 
 class Metric:
@@ -49,7 +52,7 @@ class Metric:
             curvature *= self.secant(states[-1] - self._target)
         mass = self._mass
         if parameters.regulariser == "kinetic":
-            density = np.abs(samples).mean(axis=0) + VACUUM * float(np.abs(self.level.frames[0]).mean() or 1)
+            density = np.abs(samples).mean(axis=0) + FAINT * typical(self.level.frames[0]) + vacuum(self.level)
             mass = parameters.beta * self.layout.volumes * density
         if parameters.source:
             growth = np.square(samples).sum(axis=0) / float(self.level.units[-1]) ** 2
