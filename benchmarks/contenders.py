@@ -3,7 +3,6 @@
 import time
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import firedrake as fd
@@ -41,7 +40,11 @@ class Stopwatch:
 
 
 def package(frames: np.ndarray, options: dict, budget: float, **settings: object) -> History:
-    """This package, timed from the arrays, so with all of its set-up."""
+    """This package, timed from the arrays, so with all of its set-up.
+
+    It is given a limit of iterations, so that like the peers it follows a descent that has no minimum.
+    """
+    settings = {"max_iterations": 100_000} | settings
     watch = Stopwatch(budget)
     with suppress(OutOfTime), warnings.catch_warnings(action="ignore"):
         solver = otf.TransportSolver(otf.TransportProblem(*frames, preset="paper", **options), **settings)
@@ -62,6 +65,18 @@ def reference(frames: np.ndarray, options: dict, budget: float) -> History:
     return watch.history
 
 
+def lax_friedrichs(
+    old: fd.Function, new: fd.Function, velocity: fd.Function, tau: float, h: float
+) -> fd.LinearVariationalSolver:
+    """The paper's step, as a user of Firedrake would write it."""
+    space = new.function_space()
+    y, v, normal = fd.TrialFunction(space), fd.TestFunction(space), fd.FacetNormal(space.mesh())
+    left = y * v * fd.dx + fd.Constant(tau) * fd.dot(fd.avg(velocity * y), normal("+")) * fd.jump(v) * fd.dS
+    right = old * v * fd.dx - fd.Constant(h / 4) * fd.jump(old) * fd.jump(v) * fd.dS
+    iterative = {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-8, "ksp_max_it": 500}
+    return fd.LinearVariationalSolver(fd.LinearVariationalProblem(left, right, new), solver_parameters=iterative)
+
+
 def pyadjoint(frames: np.ndarray, options: dict, budget: float) -> History:
     """A taped forward model with one reused ILU solver, and L-BFGS in the regulariser's inner product.
 
@@ -69,35 +84,26 @@ def pyadjoint(frames: np.ndarray, options: dict, budget: float) -> History:
     """
     problem = otf.TransportProblem(*frames, preset="paper", **options)
     grid, level, beta = problem.grid, problem.level(), options["beta"]
-    slab = replace(grid.slab(level.tau), tau=level.tau, h=level.h)
-    residual = fd.replace(
-        otf.forms.transport(slab),
-        {slab.new: fd.TrialFunction(grid.state_space), slab.test: fd.TestFunction(grid.state_space)},
-    )
-    iterative = {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-8, "ksp_max_it": 500}
-    step = fd.LinearVariationalSolver(
-        fd.LinearVariationalProblem(fd.lhs(residual), fd.rhs(residual), slab.new), solver_parameters=iterative
-    )
+    old, new = grid.function(frames[0]), fd.Function(grid.state_space)
+    current = fd.Function(grid.velocity_space)
+    step = lax_friedrichs(old, new, current, level.tau, level.h)
     velocities = [fd.Function(grid.velocity_space) for _ in range(level.steps)]
-    slab.old.assign(grid.function(frames[0]))
     continue_annotation()
     with set_working_tape() as tape:
         objective = 0
         for k, velocity in enumerate(velocities):
-            slab.velocity.assign(velocity)
+            current.assign(velocity)
             step.solve()
-            slab.old.assign(slab.new)
+            old.assign(new)
             if weight := level.misfit_weight(k):
                 with stop_annotating():
                     target = grid.function(level.blend(frames, k + 1))
-                objective += weight / 2 * fd.assemble((slab.new - target) ** 2 * fd.dx)
+                objective += weight / 2 * fd.assemble((new - target) ** 2 * fd.dx)
         functional = ReducedFunctional(objective, [Control(field) for field in velocities], tape=tape)
     pause_annotation()
     functional.derivative()  # builds the adjoint solver
-    at_rest, unit = (
-        float(objective),
-        0.1 * level.h / level.tau * np.sqrt(frames[0].size),
-    )  # a first step of Courant number 0.1
+    at_rest = float(objective)
+    unit = 0.1 * level.h / level.tau * np.sqrt(frames[0].size)  # a first step of Courant number 0.1
     regulariser = beta * level.tau * (level.h * unit) ** 2
     watch = Stopwatch(budget)
 

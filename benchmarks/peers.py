@@ -18,10 +18,10 @@ MUMPS_UP_TO = 64  # a factorisation cannot be interrupted, and beyond this it ta
 
 def race(data: Path, budgets: dict[int, float], names: list[str]) -> Iterator[dict]:
     """One record for each case."""
-    for solve in CONTENDERS.values():  # compile everything
+    running = {label: solve for label, solve in CONTENDERS.items() if label != "MUMPS" or min(budgets) <= MUMPS_UP_TO}
+    for solve in running.values():  # compile everything
         for name in "pepsi", "blobs", "sequence":
             solve(cases.frames(data, name, 16), cases.options(name, 1e-2), 0.5)
-    running = dict(CONTENDERS)
     for (size, budget), name, beta in itertools.product(budgets.items(), names, BETAS):
         if name == "sequence" and beta != BETAS[0]:
             continue
@@ -71,7 +71,8 @@ def mean(ratios: list[float]) -> str:
 
 
 def report(records: list[dict]) -> str:
-    rows, means, peers = [], [], list(CONTENDERS)[1:]
+    rows, means = [], []
+    peers = [peer for peer in CONTENDERS if peer != OURS and any(peer in record["histories"] for record in records)]
     for record in records:
         histories, budget = record["histories"], record["budget"]
         best = min(map(lowest, histories.values()))
@@ -93,7 +94,7 @@ def report(records: list[dict]) -> str:
     summary = table(
         ["Size", "Peer", "Cases", "To the best objective, at least", "To the lowest that both reach"], means
     )
-    return summary + "\n\n" + table(["Case", "Size", "beta", *CONTENDERS], rows)
+    return summary + "\n\n" + table(["Case", "Size", "beta", OURS, *peers], rows)
 
 
 def plot(records: list[dict], path: Path) -> None:

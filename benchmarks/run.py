@@ -1,6 +1,9 @@
-"""The benchmarks behind docs/performance.md. Prints Markdown tables, and keeps them with the plot in a folder.
+"""The race against other solvers of the paper's problem, and how solves scale. Keeps its tables and plot in a folder.
 
-./install.sh run python benchmarks/run.py DATA [--only PART ...]
+./install.sh run python benchmarks/run.py DATA [--only PART ...] [--budgets SIZE=SECONDS ...]
+
+The race alone takes about three minutes. A peer that runs out of time counts as having just arrived, so a longer budget
+gives a higher lower bound.
 """
 
 import argparse
@@ -10,8 +13,10 @@ from pathlib import Path
 
 import cases
 
-PARTS = "accuracy", "krylov", "peers", "sweep", "growth", "megapixel", "ranks"
-BUDGETS = ["32=5", "64=10", "128=40", "256=60", "512=45"]
+PARTS = "growth", "megapixel", "ranks", "sweep", "peers"
+"""In the order in which they run. A new process inherits the peak memory of this one, so those that report it lead."""
+
+BUDGETS = ["128=8"]
 
 
 def race(arguments: argparse.Namespace) -> str:
@@ -30,14 +35,6 @@ def race(arguments: argparse.Namespace) -> str:
 def measure(part: str, arguments: argparse.Namespace) -> str:
     if part == "peers":
         return race(arguments)
-    if part == "accuracy":
-        import accuracy
-
-        return accuracy.flows(arguments.data) + "\n\n" + accuracy.morphs(arguments.data)
-    if part == "krylov":
-        import krylov
-
-        return krylov.counts(arguments.data) + "\n\n" + krylov.against_reference(arguments.data)
     import scaling
 
     return getattr(scaling, part)(arguments.data)
@@ -46,7 +43,7 @@ def measure(part: str, arguments: argparse.Namespace) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path, help="the folder of images that docs/performance.md describes")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=["peers"], help="the parts to run")
     parser.add_argument(
         "--budgets", nargs="+", default=BUDGETS, metavar="SIZE=SECONDS", help="sizes and time for each peer"
     )
@@ -57,7 +54,7 @@ def main() -> None:
         parser.error(f"{arguments.data} does not hold {cases.FILES['pepsi'][0]}")
     del sys.argv[1:]  # PETSc would read them
     arguments.output.mkdir(parents=True, exist_ok=True)
-    for part in arguments.only:
+    for part in sorted(arguments.only, key=PARTS.index):
         text = f"## {part}\n\n{measure(part, arguments)}\n"
         (arguments.output / f"{part}.md").write_text(text)
         print(text, flush=True)

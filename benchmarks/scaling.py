@@ -1,9 +1,13 @@
 """Growth with pixels, steps and ranks, memory over repeated solves, and the cost of a sweep."""
 
 import json
+import statistics
 import subprocess
 import sys
+import time
 import timeit
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import cases
@@ -18,9 +22,11 @@ JOBS = {
     "default morph": ("morph", {}),
 }
 
-
 ROUNDS = 3
 """A shared machine's speed drifts, so the runs that are compared take turns."""
+
+SHARED_SIZE = 512
+"""Large enough for two ranks to spend their time on pixels, and not on messages."""
 
 
 def launch(script: str, data: Path, job: str, size: int, steps: int, repeats: int, ranks: int) -> dict:
@@ -33,7 +39,7 @@ def launch(script: str, data: Path, job: str, size: int, steps: int, repeats: in
     return json.loads(run.stdout.splitlines()[-1])
 
 
-def measure(data: Path, job: str, size: int, steps: int, ranks: int = 1, repeats: int = 3) -> dict:
+def measure(data: Path, job: str, size: int, steps: int, ranks: int = 1, repeats: int = 1) -> dict:
     """One solve's figures. The time is the median."""
     return launch("single.py", data, job, size, steps, repeats, ranks)
 
@@ -69,7 +75,7 @@ def growth(data: Path) -> str:
 
 
 def megapixel(data: Path) -> str:
-    run = measure(data, "paper, beta 1e-4", 1024, 10, repeats=1)
+    run = measure(data, "paper, beta 1e-4", 1024, 10)
     row = [run["converged"], run["iterations"], f"{run['seconds']:.0f}", f"{run['peak'] / 1e9:.2f}"]
     return table(["Converged", "Iterations", "Seconds", "Peak GB"], [row])
 
@@ -77,13 +83,12 @@ def megapixel(data: Path) -> str:
 def ranks(data: Path) -> str:
     rows = []
     for job in JOBS:
-        for size in 384, 512:
-            runs = launch("turns.py", data, job, size, 10, repeats=7, ranks=2)
-            one, two, apart = (np.array(runs[mode]["seconds"]) for mode in ("one", "two", "apart"))
-            times = f"{np.median(one):.2g}", f"{np.median(two):.2g}", spread(one / two)
-            counts = f"{runs['one']['iterations']}, {runs['two']['iterations']}"
-            difference = f"{abs(runs['two']['objective'] / runs['one']['objective'] - 1):.0e}"
-            rows.append([job, size, *times, f"{np.median(2 * one / apart):.2f}", counts, difference])
+        runs = launch("turns.py", data, job, SHARED_SIZE, 10, repeats=ROUNDS, ranks=2)
+        one, two, apart = (np.array(runs[mode]["seconds"]) for mode in ("one", "two", "apart"))
+        times = f"{np.median(one):.2g}", f"{np.median(two):.2g}", spread(one / two)
+        counts = f"{runs['one']['iterations']}, {runs['two']['iterations']}"
+        difference = f"{abs(runs['two']['objective'] / runs['one']['objective'] - 1):.0e}"
+        rows.append([job, SHARED_SIZE, *times, f"{np.median(2 * one / apart):.2f}", counts, difference])
     resident = {job: measure(data, job, 128, 10, 2, repeats=12)["resident"] for job in JOBS}
     memory = [[job, *(f"{values[count] / 1e6:.0f}" for count in (2, 7, 12))] for job, values in resident.items()]
     header = ["Job", "Size", "One rank, s", "Two ranks, s", "Speed-up", "Ceiling", "Iterations", "Objectives differ by"]
@@ -92,23 +97,27 @@ def ranks(data: Path) -> str:
 
 def sweep(data: Path) -> str:
     """A forward sweep at the solution's velocity, against PETSc's product with one slab's matrix."""
-    import firedrake  # noqa: F401  (before PETSc)
-
     import ot_firedrake as otf
+    from ot_firedrake.discretisations.interface import Point, Variable
+    from ot_firedrake.spacetime.assembly import discretise
     from ot_firedrake.spacetime.objective import StencilObjective
+
+    def seconds(call: Callable[[], object]) -> float:
+        return statistics.median(timeit.repeat(call, number=3, repeat=5, timer=time.process_time)) / 3
 
     rows = []
     for size in 128, 256, 512:
-        frames = cases.frames(data, "pepsi", size)
-        problem = otf.TransportProblem(*frames, **PAPER)
-        level, velocity = problem.level(), otf.TransportSolver(problem).solve().velocity
+        problem = otf.TransportProblem(*cases.frames(data, "pepsi", size), **PAPER)
+        level = problem.level()
+        velocity = otf.TransportSolver(problem).solve().velocity
         objective = StencilObjective(level, problem.comm, tolerance=1e-8)
-        local = objective.layout.scatter_velocity(velocity) * level.h
-        forward = min(timeit.repeat(lambda: objective.value(local), number=1, repeat=5)) / level.steps  # noqa: B023
-        matrix = objective.step.matrix()
-        vectors = matrix.createVecs()
-        product = min(timeit.repeat(lambda: matrix.mult(*vectors), number=10, repeat=5)) / 10  # noqa: B023
+        control = objective.from_pixels(velocity)
+        forward = seconds(partial(objective.value, control)) / level.steps
+        old, new = objective.states[-2:]
+        point = Point(old, new, control[-1], np.zeros_like(new))
+        matrix = discretise(level, problem.comm, "stencil").block(0, point, Variable.MULTIPLIER, Variable.NEW)
+        product = seconds(partial(matrix.mult, *matrix.createVecs()))
         courant = np.abs(velocity).max() / level.steps
-        costs = (f"{1e9 * seconds / size**2:.1f}" for seconds in (forward, product))
+        costs = (f"{1e9 * taken / level.geometry.size:.1f}" for taken in (forward, product))
         rows.append([size, f"{courant:.1f}", *costs, f"{forward / product:.1f}"])
     return table(["Size", "Largest Courant number", "Slab, ns a pixel", "Product, ns a pixel", "Products a slab"], rows)

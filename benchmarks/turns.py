@@ -12,7 +12,6 @@ import ot_firedrake as otf
 
 
 def main(data: str, name: str, size: int, command: str, options: dict, repeats: int) -> None:
-    import firedrake  # noqa: F401  (before MPI)
     from mpi4py import MPI
 
     solve, frames, world = getattr(otf, command), cases.frames(Path(data), name, size), MPI.COMM_WORLD

@@ -13,13 +13,7 @@ from ot_firedrake.model.level import Array, Level
 from ot_firedrake.optimisers.dual.objective import SteeredObjective
 from ot_firedrake.optimisers.optimiser import ROUNDING, Optimiser, Saddle, Stalled
 from ot_firedrake.optimisers.runaway import undershoot
-from ot_firedrake.optimisers.trust import FORCING, REASONS, TrustRegion, make_ksp
-
-CURVATURE = 3.0
-"""The least damping, over the mean squared Courant number. It stands for the second-order terms that are left out."""
-
-FLAT = 0.1
-"""A curvature, relative to the regulariser's, below which steps shrink so slowly that they show a `Saddle`."""
+from ot_firedrake.optimisers.trust import FORCING, REASONS, SADDLE, TrustRegion, least_damping, make_ksp, steady_promise
 
 MOST_SOLVES = 5
 """Each linear solve for a step shrinks its error by `FORCING`, and the step can be a small part of the first load."""
@@ -35,8 +29,6 @@ RETREAT = 100
 
 PATIENCE = 4
 """The method has stalled after this many steps whose promise is lost in rounding, and no less than an earlier one."""
-
-SADDLE = "near a saddle point: the steps have stopped shrinking, and a smaller tol goes on from it"
 
 
 class Proposal(NamedTuple):
@@ -180,11 +172,10 @@ class DualGaussNewton(Optimiser):
         if self.stationary and not self.steady:
             raise Saddle(SADDLE)
         self._require_progress()
-        speed_squared = self.layout.dot(self.velocity, self.velocity) / (level.steps * level.geometry.size)
-        least = CURVATURE * speed_squared * (level.tau / level.h) ** 2
+        least = least_damping(level, self.layout.dot(self.velocity, self.velocity))
         region.damping = max(region.damping, least)
         for last_attempt in False, True:
-            proposal = self._propose(moving=speed_squared > 0)
+            proposal = self._propose(moving=least > 0)
             damping = region.damping
             promise = -proposal.slope / 2 * (1 + damping) / (1 + least)  # of a whole step, were it not held back
             if self.stationary and promise > self.steady:
@@ -199,7 +190,7 @@ class DualGaussNewton(Optimiser):
         gain = before - self.value
         self._promises.append(promise)
         region.update(proposal.slope, length, gain, before)
-        self.steady = _steady_promise(promise, damping, gain / -proposal.slope)
+        self.steady = steady_promise(promise, damping, gain / -proposal.slope)
         return {
             "step_length": length,
             "damping": damping,
@@ -235,12 +226,3 @@ class DualGaussNewton(Optimiser):
         self.objective.steering.close()
         self.ksp.destroy()
         self.matrix.destroy()
-
-
-def _steady_promise(promise: float, damping: float, gain_over_slope: float) -> float:
-    """What the next step promises if the curvature is only `FLAT`. The model predicts a gain of half the slope."""
-    if gain_over_slope >= 1:  # the objective is concave along this step, so the next need not be found to know
-        return 0.0
-    if gain_over_slope >= 1 / 2:
-        return promise * (1 - FLAT / (1 + damping)) ** 2
-    return math.inf
