@@ -16,7 +16,10 @@ from ot_firedrake.model.level import Array, Level
 History = list[dict[str, Any]]
 
 BLACK = 0.02
-"""A pixel below this share of the peak has no mass to move, and a state this far below zero is more than ringing."""
+"""A pixel below this share of the peak has no mass to move."""
+
+QUASI_NEWTON_DEPTH, NEWTON_DEPTH = 0.01, 0.02
+"""States further below zero than this share of the peak are more than ringing. Long steps ring more than short ones."""
 
 DEEP = 1.0
 """A state as far below zero as the peak is above it has ceased to be an image."""
@@ -74,8 +77,10 @@ class Watch:
         chosen = parameters.model, parameters.scheme, parameters.regulariser, parameters.discretisation
         if chosen != ("continuity", "lax-friedrichs", "l2", "grid") or level.cost_form or parameters.source:
             return None
+        if second_order:
+            return cls(second_order, NEWTON_DEPTH)
         # L-BFGS gains slowly on any image. So without black, only deep states prove anything.
-        return cls(second_order, BLACK if second_order or has_black_background(level.frames) else DEEP)
+        return cls(second_order, QUASI_NEWTON_DEPTH if has_black_background(level.frames) else DEEP)
 
     def measure(self, objective: Objective, velocity: Array) -> dict[str, float]:
         """The entries for an iterate, at which the objective must have been evaluated last."""
