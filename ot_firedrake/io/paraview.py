@@ -68,7 +68,7 @@ def upright_affine(shape: tuple[int, ...], spacing: tuple[float, ...]) -> np.nda
 def _mesh(shape: tuple[int, ...], axes: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, tuple[str, np.ndarray]]:
     """Return the corners of the pixels, and the cells that join them."""
     dimension, lattice = len(shape), np.add(shape, 1)
-    points = (np.indices(lattice, np.float32).reshape(dimension, -1)[::-1].T - 0.5) @ axes + origin
+    points = (np.indices(lattice.tolist(), np.float32).reshape(dimension, -1)[::-1].T - 0.5) @ axes + origin
     corners = _CORNERS[: 2**dimension, :dimension].copy()
     if np.linalg.det(axes[:, :dimension]) < 0:  # a mirror would turn the cells inside out
         corners[:, 1] = 1 - corners[:, 1]

@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
@@ -59,12 +59,9 @@ def contrast(frames: Array, mask: Array) -> float:
 
 def _scheme(options: Mapping[str, Any]) -> Scheme:
     """Composed paths interpolate the velocity, which stalls a descent unless the regulariser keeps it smooth."""
-    along_paths = Parameters(**{"scheme": "characteristics", "regulariser": "h1"} | dict(options))
-    return (
-        "midpoint"
-        if along_paths.composed and along_paths.regulariser != "h1" and not along_paths.straight
-        else "characteristics"
-    )
+    along_paths = replace(Parameters(**options), scheme="characteristics")
+    rough = options.get("regulariser", "h1") != "h1" and not along_paths.straight
+    return "midpoint" if along_paths.composed and rough else "characteristics"
 
 
 def sharp(options: Mapping[str, Any], frames: Array, mask: Array, spacing: tuple[float, ...]) -> dict[str, Any]:
