@@ -7,6 +7,9 @@ from ot_firedrake.discretisations.strips import Strips
 from ot_firedrake.discretisations.structured.program import OUTPUTS, Program
 from ot_firedrake.model.level import Array, Level
 
+VARIABLES = {"gradient": "control", "old_load": "old", "new_load": "new"}
+"""What each output is the derivative by."""
+
 
 class Costs(Cost):
     """`misfit` and `running` return this rank's share, and add derivatives to any arrays that they are given for them.
@@ -95,11 +98,12 @@ class Costs(Cost):
         return self.layout.scatter(self.level.mask[None])[0]
 
     def _evaluate(self, program: Program, fields: dict[str, Array | None], adding: tuple[str, ...]) -> float:
+        recipe = ["derivatives", "value"]
         for name, array in fields.items():
             if array is not None:
                 program.bind(name, array, self.layout.components if name in ("control", "gradient") else 1)
-        loads = {"control": "gradient", "old": "old_load", "new": "new_load"}
-        wanted = [variable for variable, load in loads.items() if fields.get(load) is not None]
-        value = program.run(("derivatives", "value", *wanted), adding)
+                if name in VARIABLES:
+                    recipe.append(VARIABLES[name])
+        value = program.run(tuple(recipe), adding)
         program.release()
         return value

@@ -72,7 +72,7 @@ class StructuredDiscretisation(Strips, Discretisation):
         for variable, change in changes.items():
             program.bind(CHANGES[variable.value], np.ascontiguousarray(change, float), self._planes(variable))
         program.bind("result", result)
-        program.run(recipe, adding=["result"])
+        program.run(recipe, adding=("result",))
 
     def add_transpose(self, slab: int, point: Point, results: Mapping[Variable, Array]) -> None:
         """Add the products of their transposes with the point's multiplier."""

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from ctypes import c_double, c_int, c_size_t, c_void_p
 from typing import Any
 
@@ -51,6 +51,11 @@ def _library(macros: str, code: str, stored: str, real: str) -> ctypes.CDLL:
     return compiled(text, {"run": [c_double, *[c_void_p] * 4], "scratch_size": [c_size_t, c_void_p]})
 
 
+@functools.cache
+def _bits(names: tuple[str, ...]) -> int:
+    return sum(1 << SLOTS[name] for name in names)
+
+
 class Kernel:
     """One compiled recipe, with the values of its constants.
 
@@ -65,8 +70,12 @@ class Kernel:
     def __init__(self, description: dict[str, Any], stored: str, real: str) -> None:
         self.library = _library(description["macros"], description["code"], stored, real)
         self.fields = frozenset((*description["inputs"], *description["outputs"])) - {"total", "hook"}
-        self.entries, self.names = description["entries"], description["scalars"]
+        self.entries, self.names = description["entries"], [tuple(name) for name in description["scalars"]]
         self.scalars = (c_double * len(self.names))()
+
+    def take(self, values: Mapping[tuple[str, int], float]) -> None:
+        """Refresh the constants, each known by its name and component."""
+        self.scalars[:] = [values[name] for name in self.names]
 
 
 class Program:
@@ -104,7 +113,9 @@ class Program:
         self._users = {name: value for form in self.forms for name, value in form.constants.items()}
         self._lay_out_lines()
         for name in self.names.intersection(FIXED):
-            self._hold(name, layout.scatter(coefficients.fixed_field(level, name)))
+            field = layout.scatter(coefficients.fixed_field(level, name))
+            self.bind(name, field, len(field))
+        self._fixed = self._bound.copy()
 
     @property
     def steady(self) -> bool:
@@ -126,9 +137,6 @@ class Program:
             return
         if array.dtype != self.layout.dtype or array.size != planes * self.size or not array.flags.c_contiguous:
             raise ValueError(f"{name} must be a contiguous {self.layout.dtype} array of {planes * self.size} values")
-        self._hold(name, array)
-
-    def _hold(self, name: str, array: Array) -> None:
         self._bound[name] = array
         self._fields[SLOTS[name]] = address(array)
 
@@ -137,7 +145,7 @@ class Program:
 
     def release(self) -> None:
         """Let go of the caller's arrays."""
-        self._bound = {name: array for name, array in self._bound.items() if name in FIXED}
+        self._bound = self._fixed.copy()
 
     def assign(self, name: str, value: float) -> None:
         """Give a constant a value."""
@@ -186,14 +194,13 @@ class Program:
         kernel = self.kernel(recipe)
         if not kernel.fields <= self._bound.keys():
             raise ValueError(f"the form needs {', '.join(sorted(kernel.fields - self._bound.keys()))}")
-        values = self._values
         for name, constant in self._users.items():
-            values.update({(name, part): value for part, value in enumerate(constant.values().tolist())})
-        kernel.scalars[:] = [values[name, part] for name, part in kernel.names]
+            self._values.update({(name, part): value for part, value in enumerate(constant.values().tolist())})
+        kernel.take(self._values)
         return kernel
 
-    def run(self, recipe: tuple[str, ...], adding: Sequence[str] = ()) -> float:
+    def run(self, recipe: tuple[str, ...], adding: tuple[str, ...] = ()) -> float:
         """Run a kernel, and return this rank's part of its total. Outputs are overwritten, but for those named."""
         kernel = self.ready(recipe)
-        self.frame.adding = sum(1 << SLOTS[name] for name in adding)
+        self.frame.adding = _bits(adding)
         return kernel.library.run(self.handle, kernel.scalars, None, None)

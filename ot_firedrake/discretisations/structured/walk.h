@@ -3,12 +3,16 @@
    A kernel has two loops over a row. `elements` works out what belongs to the cells and links that start there, and
    stages it. `pixels` gathers that into result rows, which are then delivered. The loops run on to a whole number of
    vectors and have no special cases: what they read past an edge is weighed by a link of zero, or lands past the end.
+   On a periodic grid, the two ends of the row are then done again with their true neighbours.
 
    A row is named by `outer`, its place along the axis that ranks share, and in a volume by `middle` too. */
 #include <tgmath.h>
 
 #define LANES 16   /* values in the widest vector */
 #define EACH_COLUMN(w, j) const ptrdiff_t length = (w)->length & -LANES; SIMD for (ptrdiff_t j = 0; j < length; j++)
+#define EACH_END(w, j) for (ptrdiff_t end = 0, j = 0; end < 2; end++, j = (w)->columns - 1)
+#define BESIDE(j) const ptrdiff_t west = j - 1, east = j + 1
+#define AROUND(w, j) const ptrdiff_t west = within(j - 1, (w)->columns), east = within(j + 1, (w)->columns)
 
 typedef STORED stored;   /* of the fields; `real` is the precision of the arithmetic */
 
@@ -54,8 +58,8 @@ INLINE ptrdiff_t within(ptrdiff_t place, ptrdiff_t count)
     return place < count ? place : PERIODIC ? place - count : count - 1;
 }
 
-/* A row near an edge. It is copied if it must wrap around, or if a loop would read past the end of its array. */
-static __attribute__((noinline)) const stored *fetch(const Walk *w, int stream, ptrdiff_t outer, ptrdiff_t middle, int wraps, int tap)
+/* A row near an edge. It is copied if a loop would read past the end of its array. */
+static __attribute__((noinline)) const stored *fetch(const Walk *w, int stream, ptrdiff_t outer, ptrdiff_t middle, int tap)
 {
     const Strip *s = &w->frame->strip;
     const int above = outer < 0 && s->above != MPI_PROC_NULL, below = outer >= s->rows && s->below != MPI_PROC_NULL;
@@ -66,18 +70,16 @@ static __attribute__((noinline)) const stored *fetch(const Walk *w, int stream, 
     } else {
         start += within(outer, s->rows) * w->slice;
         row = w->bases[stream] + start;
-        if (!wraps && start > 0 && start + w->length < w->size) return row;
+        if (start > 0 && start + w->length < w->size) return row;
     }
     stored *copy = w->copies + tap * w->pitch;
     memcpy(copy, row, w->columns * sizeof(stored));
-    copy[-1] = row[w->columns - 1];
-    copy[w->columns] = row[0];
     return copy;
 }
 
-INLINE const stored *input_row(const Walk *w, int stream, int down, int across, int wraps, int tap)
+INLINE const stored *input_row(const Walk *w, int stream, int down, int across, int tap)
 {
-    if (wraps || !w->plain) return fetch(w, stream, w->outer + down, w->middle + across, wraps, tap);
+    if (!w->plain) return fetch(w, stream, w->outer + down, w->middle + across, tap);
     return w->bases[stream] + (w->outer + down) * w->slice + (w->middle + across) * w->columns;
 }
 

@@ -89,12 +89,19 @@ class Preparation(Block):
 
 
 class Loop(Block):
-    """One loop along a row."""
+    """One loop along a row.
+
+    Attributes
+    ----------
+    sideways
+        Whether it reads a field in the next column, so that a periodic row's ends must be worked out again.
+    """
 
     def __init__(self, kernel: "Printer") -> None:
         super().__init__()
         self.kernel = kernel
         self.pointers: dict[str, str] = {}
+        self.sideways = False
 
     def read(self, node: Expression) -> str | None:
         if pace(node) == CONSTANT:
@@ -107,7 +114,9 @@ class Loop(Block):
             line = f"line_of(w, {leaf.name.upper()}, {leaf.component})"
             return f"{line}[{step}]" if leaf.component else f"{self.pointer('const real', line)}[j + {step}]"
         kind, row = self.kernel.row_of(leaf)
-        return f"{self.pointer(kind, row)}[j + {leaf.offset[0]}]"
+        column = {-1: "west", 0: "j", 1: "east"}[leaf.offset[0]]
+        self.sideways |= column != "j" and leaf.name != "staged"
+        return f"{self.pointer(kind, row)}[{column}]"
 
     def pointer(self, kind: str, source: str) -> str:
         declarations = self.pointers
@@ -119,8 +128,11 @@ class Loop(Block):
         for row, value in values.items():
             self.statements[PIXEL].append(f"{self.pointer('real', row)}[j] {operator} {self.name(value)};")
         header = f"const ptrdiff_t j = {column};" if column else "EACH_COLUMN(w, j)"
-        before = *self.pointers.values(), *self.statements[CONSTANT], *self.statements[ROW]
-        return [*before, *braced(header, self.statements[PIXEL])]
+        lines = [*self.pointers.values(), *self.statements[CONSTANT], *self.statements[ROW]]
+        lines += braced(header, ["BESIDE(j);", *self.statements[PIXEL]])
+        if self.sideways and self.kernel.periodic:
+            lines += braced("EACH_END(w, j)", ["AROUND(w, j);", *self.statements[PIXEL]])
+        return lines
 
 
 def braced(header: str, lines: Sequence[str]) -> list[str]:
@@ -145,10 +157,7 @@ class Printer:
         if leaf.name == "staged":
             return "const real", f"staged_row(w, {self._stage(leaf.component)}, {outer}, {middle})"
         tap = leaf.name, leaf.component, leaf.offset[1:]
-        wraps = self.periodic and any(
-            other.offset[0] and (*other[:2], other.offset[1:]) == tap for other in self._leaves
-        )
-        numbers = self.streams.index(tap[:2]), outer, middle, int(wraps), self.taps.index(tap)
+        numbers = self.streams.index(tap[:2]), outer, middle, self.taps.index(tap)
         return "const stored", f"input_row(w, {', '.join(map(str, numbers))})"
 
     def _stage(self, number: int) -> str:
