@@ -213,6 +213,10 @@ class Objective(ABC):
     def loosen(self, relative_gradient: float) -> None:  # noqa: B027
         """Solve the steps only as well as an iterate with this gradient needs, if that saves time."""
 
+    def has_swept(self, velocity: Array) -> bool:
+        """Whether `states` are known to come from this very array, by the latest call of `value`."""
+        return False
+
     def at_rest(self) -> Array:
         """A control of zeros, in the layout's precision."""
         volumes = self.layout.velocity_volumes

@@ -41,8 +41,9 @@ def discrete_states(posed: Posed, objective: Objective, control: Array) -> Array
     if filtered:  # what enters is unfiltered too
         objective = exact_objective(replace(posed.level, steps=level.steps), layout.comm, None)
         control = objective.layout.scatter_velocity(layout.gather_velocity(control))
+    current = objective.has_swept(control) and np.array_equal(level.frames[0], first)
     objective.states[0] = objective.layout.scatter(first[None])[0]
-    if not math.isfinite(objective.value(control)):
+    if not (current or math.isfinite(objective.value(control))):
         raise InputError("the first image cannot be carried along the velocity found: a transport step is singular")
     states = objective.layout.gather(objective.states).astype(precision(level.shape), copy=False)
     states[0] = first

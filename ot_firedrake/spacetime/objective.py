@@ -1,5 +1,6 @@
 """The objective and its gradient, by sweeps over any step and any cost."""
 
+import weakref
 from collections.abc import Callable
 from functools import cached_property
 
@@ -33,12 +34,13 @@ class TransportObjective(Objective):
             assert isinstance(layout, Strips)
             cost = Costs(level, layout)
         self.cost = cost
+        self._swept: weakref.ref | None = None
         self.states = np.tile(layout.scatter(level.frames[:1])[0] if initial is None else initial, (level.steps + 1, 1))
 
     @PETSc.Log.EventDecorator("ot.objective")
     def value(self, velocity: Array, before_slab: Callable[[int], None] | None = None) -> float:
         """As for any objective. ``before_slab`` may change the velocity of the slab that it is given."""
-        value = 0.0
+        value, self._swept = 0.0, None
         for slab in range(self.level.steps):
             if before_slab:
                 before_slab(slab)
@@ -46,7 +48,11 @@ class TransportObjective(Objective):
             if not self.transport.advance(slab, *variables):
                 return np.inf
             value += self.cost.value(slab, *variables)
+        self._swept = weakref.ref(velocity)
         return self.layout.comm.allreduce(value)
+
+    def has_swept(self, velocity: Array) -> bool:
+        return self._swept is not None and self._swept() is velocity
 
     @PETSc.Log.EventDecorator("ot.gradient")
     def gradient(self, velocity: Array, out: Array | None = None) -> Array:

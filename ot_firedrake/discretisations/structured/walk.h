@@ -31,6 +31,7 @@ typedef struct {
     const stored *bases[STREAMS + 1];
     stored *ghosts, *copies;
     real *results, *staged;
+    double *sums;                       /* of the total, for each column */
 } Walk;
 
 static void prepare(const double *scalars, real *constants);
@@ -96,12 +97,12 @@ INLINE void close_row(const Walk *w, real *row) { row[-1] = PERIODIC ? row[w->co
 
 INLINE real *result_row(const Walk *w, int result) { return w->results + result * w->pitch; }
 
-static __attribute__((noinline)) double deliver(const Walk *w, const Output *output, const real *restrict row)
+static __attribute__((noinline)) void deliver(const Walk *w, const Output *output, const real *restrict row)
 {
-    double sum = 0;
-    if (output->field == TOTAL) {
-        for (ptrdiff_t j = 0; j < w->columns; j++) sum += row[j];
-        return sum;
+    if (output->field == TOTAL) {   /* by columns first, as a sum along each row would wait on every addition */
+        double *restrict sums = w->sums;
+        for (ptrdiff_t j = 0; j < w->columns; j++) sums[j] += row[j];
+        return;
     }
     stored *restrict field = w->frame->fields[output->field];
     field += output->component * w->size + w->outer * w->slice + w->middle * w->columns;
@@ -109,7 +110,6 @@ static __attribute__((noinline)) double deliver(const Walk *w, const Output *out
         for (ptrdiff_t j = 0; j < w->columns; j++) field[j] += row[j];
     else
         for (ptrdiff_t j = 0; j < w->columns; j++) field[j] = row[j];
-    return 0;
 }
 
 /* Take the neighbouring ranks' first and last slices of the streams. */
@@ -136,7 +136,8 @@ static size_t begin(Walk *w, const Frame *frame)
     w->slice = frame->middles * w->columns;
     w->size = frame->strip.rows * w->slice;
     const ptrdiff_t staged_rows = 2 * STAGES * (DIMENSION == 3 ? frame->middles + 1 : 1);
-    w->results = (real *)frame->scratch + LANES;
+    w->sums = frame->scratch;
+    w->results = (real *)(w->sums + w->length) + LANES;
     w->staged = w->results + RESULTS * w->pitch + LANES;
     w->copies = (stored *)(w->staged + staged_rows * w->pitch) + LANES;
     w->ghosts = w->copies + TAPS * w->pitch;
@@ -158,6 +159,7 @@ double run(const Frame *frame, const double *scalars, Hook hook, void *solver)
     const Strip *s = &frame->strip;
     const unsigned control = stop_denormals();
     begin(&w, frame);
+    memset(w.sums, 0, w.columns * sizeof(double));
     prepare(scalars, constants);
     for (int k = 0; k < STREAMS; k++)
         w.bases[k] = (const stored *)frame->fields[streams[k].field] + streams[k].component * w.size;
@@ -172,9 +174,10 @@ double run(const Frame *frame, const double *scalars, Hook hook, void *solver)
             if (w.outer < 0 || w.middle < 0) continue;
             pixels(&w, constants);
             for (int k = 0; k < RESULTS; k++)
-                if (outputs[k].field != HOOK) total += deliver(&w, outputs + k, result_row(&w, k));
+                if (outputs[k].field != HOOK) deliver(&w, outputs + k, result_row(&w, k));
             if (hook) hook(solver, w.outer * frame->middles + w.middle, w.results, w.pitch);
         }
+    for (ptrdiff_t j = 0; j < w.columns; j++) total += w.sums[j];
     restore_denormals(control);
     return total;
 }
