@@ -103,7 +103,9 @@ def test_a_machine_without_a_compiler_gets_the_same_values(monkeypatch, shape, p
 
     def values():
         read = [kernels.interpolate(field, points, periodic, order) for order in (1, 3)]
-        return [*read, kernels.land(points, costs, periodic)]
+        velocity = np.stack([field[..., 0] * (axis + 1) for axis in range(len(shape))], axis=-1)
+        stepped = kernels.kutta_step(velocity, points.reshape(-1, len(shape)), periodic, 0.7)
+        return [*read, *stepped, kernels.land(points, costs, periodic)]
 
     assert kernels._library(field.dtype, len(shape)) is not None
     compiled = values()

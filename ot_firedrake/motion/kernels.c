@@ -1,4 +1,4 @@
-/* The two loops that NumPy is slow at; kernels.py defines `real` and DIMENSION, and says what the loops compute.
+/* The loops that NumPy is slow at; kernels.py defines `real` and DIMENSION, and says what the loops compute.
    `sides` and a point's coordinates are in the order (x, y, z), and x varies fastest in memory. */
 
 #include <stdint.h>
@@ -11,7 +11,7 @@
 INLINE real inside(real position, int side, int periodic)
 {
     const real end = periodic ? side : side - 1;
-    if (periodic) position -= side * floor(position / side);
+    if (periodic && !(0 <= position && position < side)) position -= side * floor(position / side);
     position = position > 0 ? position : 0;
     return position < end ? position : end;
 }
@@ -75,6 +75,32 @@ void interpolate(int order, int channels, const int *sides, int periodic, const 
     else if (order == 1) interpolate_with(2, channels, sides, periodic, field, count, points, values);
     else if (channels == 1) interpolate_with(4, 1, sides, periodic, field, count, points, values);
     else interpolate_with(4, channels, sides, periodic, field, count, points, values);
+}
+
+#define BATCH 128   /* points whose stages stay in the first cache */
+
+void kutta_step(const int *sides, int periodic, const real *field, real time, int64_t count,
+                const real *restrict points, real *restrict moves, real *restrict errors)
+{
+    real early[BATCH * DIMENSION], middle[BATCH * DIMENSION], late[BATCH * DIMENSION], at[BATCH * DIMENSION];
+    for (int64_t first = 0; first < count; first += BATCH) {
+        const int size = count - first < BATCH ? count - first : BATCH, length = size * DIMENSION;
+        const real *start = points + first * DIMENSION;
+        interpolate_with(2, DIMENSION, sides, periodic, field, size, start, early);
+        for (int k = 0; k < length; k++) at[k] = start[k] + time / 2 * early[k];
+        interpolate_with(2, DIMENSION, sides, periodic, field, size, at, middle);
+        for (int k = 0; k < length; k++) at[k] = start[k] + time * (2 * middle[k] - early[k]);
+        interpolate_with(2, DIMENSION, sides, periodic, field, size, at, late);
+        for (int point = 0; point < size; point++) {
+            real square = 0;
+            UNROLL for (int k = point * DIMENSION; k < (point + 1) * DIMENSION; k++) {
+                const real correction = time / 6 * (early[k] + late[k] - 2 * middle[k]);
+                moves[first * DIMENSION + k] = time * middle[k] + correction;
+                square += correction * correction;
+            }
+            errors[first + point] = square;
+        }
+    }
 }
 
 void land(const int *sides, int periodic, real reach, int64_t count, const real *restrict points,

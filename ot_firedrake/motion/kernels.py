@@ -1,4 +1,4 @@
-"""The two loops under all of `motion`: reading a field at points, and finding which point lands on each pixel.
+"""The loops under all of `motion`: reading a field at points, following it, and finding what lands on each pixel.
 
 They run compiled, from ``kernels.c``. A stored result must also open on a machine without a compiler, so each has a
 definition in NumPy and SciPy, which gives the same values several times more slowly.
@@ -39,6 +39,26 @@ def interpolate(field: np.ndarray, points: np.ndarray, periodic: bool, order: in
     return values
 
 
+def kutta_step(field: np.ndarray, points: np.ndarray, periodic: bool, time: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far a contiguous velocity moves points (n, d) in a time, by Kutta's third-order rule.
+
+    Also return the square of each one's correction to the midpoint rule, whose error that measures.
+    """
+    points = np.ascontiguousarray(points, field.dtype)
+    library = _library(field.dtype, field.ndim - 1)
+    if library is None:
+        early = time * interpolate(field, points, periodic)
+        middle = time * interpolate(field, points + early / 2, periodic)
+        late = time * interpolate(field, points + 2 * middle - early, periodic)
+        correction = (early + late - 2 * middle) / 6
+        return middle + correction, np.square(correction).sum(axis=-1)
+    field = np.ascontiguousarray(field)
+    moves, errors = np.empty_like(points), np.empty(len(points), field.dtype)
+    addresses = [array.ctypes.data for array in (points, moves, errors)]
+    library.kutta_step(_sides(field.shape[:-1]), periodic, field.ctypes.data, time, len(points), *addresses)
+    return moves, errors
+
+
 def land(points: np.ndarray, costs: np.ndarray, periodic: bool) -> np.ndarray:
     """Return, for each pixel, the flat index of the point that wins it, or -1 if none is within `REACH`.
 
@@ -71,6 +91,7 @@ def _library(dtype: np.dtype, dimension: int) -> ctypes.CDLL | None:
     whole, count, address = ctypes.c_int, ctypes.c_int64, ctypes.c_void_p
     signatures: dict[str, list] = {
         "interpolate": [None, whole, whole, address, whole, address, count, address, address],
+        "kutta_step": [None, address, whole, address, real, count, address, address, address],
         "land": [None, address, whole, real, count, address, address, address, address],
     }
     try:

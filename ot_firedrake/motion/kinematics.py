@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ot_firedrake.errors import InputError
-from ot_firedrake.motion.kernels import interpolate
-from ot_firedrake.motion.sampling import ALL_ROWS, Sampler, blocks, derivative, precision, squared_length
+from ot_firedrake.motion.kernels import kutta_step
+from ot_firedrake.motion.sampling import ALL_ROWS, Sampler, blocks, derivative, precision
 
 _STEP_ERROR = 0.005  # pixels, by the midpoint rule; the third-order step that is taken errs several times less
 _MOST_HALVINGS = 4  # more would only chase a discontinuity
@@ -80,12 +80,8 @@ class Paths:
 
     def _step(self, points: np.ndarray, field: np.ndarray, time: float, halvings: int = 0) -> np.ndarray:
         """Return how far points (n, d) move in a time."""
-        early = time * interpolate(field, points, self.periodic)
-        move = time * interpolate(field, points + early / 2, self.periodic)
-        late = time * interpolate(field, points + 2 * move - early, self.periodic)
-        correction = (early + late - 2 * move) / 6  # to the midpoint rule, whose error it therefore measures
-        move += correction
-        rough = np.flatnonzero(squared_length(correction) > _STEP_ERROR**2)
+        move, errors = kutta_step(field, points, self.periodic, time)
+        rough = np.flatnonzero(errors > _STEP_ERROR**2)
         if rough.size and halvings < _MOST_HALVINGS:
             starts = points.take(rough, axis=0)
             half = self._step(starts, field, time / 2, halvings + 1)
