@@ -40,8 +40,8 @@ def test_sizes_that_fill_no_vector_with_a_stationary_velocity(shape, scheme, bou
     assert compare(shape, scheme=scheme, boundary=boundary, stationary=True, tracking="frames").fallbacks == 0
 
 
-@pytest.mark.parallel(2)
-def test_stencils_on_two_ranks():
+@pytest.mark.parallel([2, 3])
+def test_stencils_on_several_ranks():
     for scheme, boundary in ("lax-friedrichs", "periodic"), ("midpoint", "periodic"), ("midpoint", "open"):
         for shape in (3, 4), (13, 9):
             assert compare(shape, scheme=scheme, boundary=boundary).fallbacks == 0

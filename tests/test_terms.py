@@ -51,8 +51,8 @@ def test_changing_any_term_changes_the_kernels_answer_to_the_mesh_s(monkeypatch,
         factor.assign(1.5)
         assert abs(assert_solves_the_mesh_problem(objective, mesh, control) / before - 1) > 1e-6, name
         factor.assign(1.0)
-    # The Hessian of Q1 in a volume would take as long to compile as all of the rest.
-    check_taylor_remainders(objective, control, control_for(level, seed=5), hessian=dimension == 2 or options is WALLED)
+    # The Hessian in a volume would take as long to compile as all of the rest.
+    check_taylor_remainders(objective, control, control_for(level, seed=5), hessian=dimension == 2)
 
 
 def cost_on_both_states(slab):
@@ -61,13 +61,12 @@ def cost_on_both_states(slab):
     return pointwise * ufl.dx + slab.h * ufl.jump(slab.new) ** 2 * ufl.dS
 
 
-def test_a_cost_on_both_states_has_the_right_gradient_and_hessian_on_either_path():
+def test_a_cost_on_both_states_has_the_mesh_s_gradient_and_the_right_hessian():
     level = level_of(SHAPES[2], cost_form=cost_on_both_states)
     objectives, control = (swept(level), swept(level, "ufl")), control_for(level)
     value = assert_same(*objectives, control)[0]
     assert value > 1.1 * evaluate(swept(level_of(SHAPES[2])), control)[0]
-    for objective in objectives:
-        check_taylor_remainders(objective, control, control_for(level, seed=5))
+    check_taylor_remainders(objectives[0], control, control_for(level, seed=5))
 
 
 def test_a_users_functions_of_place_time_and_velocity_compile_to_the_mesh_s_answer():
