@@ -248,7 +248,8 @@ def test_the_time_left_forgets_the_first_task():
     countdown.finished(1, 60.0)
     assert countdown.left() == ", about 1 h 40 min left"
     countdown.finished(2, 1.0)
-    assert countdown.left(spent=9) == ", about 40 s left"
+    assert countdown.left() == ", about 49 s left"
+    assert countdown.left(spent=59.5) == ", about 48 min left"
 
 
 @pytest.fixture

@@ -89,12 +89,15 @@ class Countdown:
         self._paces.append(seconds / tasks)
 
     def left(self, spent: float = 0.0) -> str:
-        """Words to add to a line, given the seconds already spent on the current task; none before one has ended."""
+        """Words to add to a line, given the seconds spent on each current task; none before one has ended."""
         if not self._paces or self._left <= 0:
             return ""
         # The first task compiles kernels and has no start, so it counts only until there is another.
         paces = list(self._paces)[1:] or self._paces
-        seconds = max(1, round(self._left * sum(paces) / len(paces) - spent))
+        pace = sum(paces) / len(paces)
+        if spent > pace:  # the current task is overdue, which says something of those after it
+            pace = (sum(paces) + spent) / (len(paces) + 1)
+        seconds = max(1, round(self._left * pace - min(spent, pace)))
         if seconds < 100:
             return f", about {seconds} s left"
         hours, minutes = divmod(round(seconds / 60), 60)

@@ -174,7 +174,7 @@ class Tracker:
         def show(entry: dict[str, Any]) -> None:
             spent = time.monotonic() - started
             state = f"{spent:.1f} s, {sides(entry['shape'])}, objective {entry['objective']:.4e}"
-            self._display.say(f"{place}{self._countdown.left(spent)}: {state}")
+            self._display.say(f"{place}{self._countdown.left(spent / side_by_side)}: {state}")
 
         solved = self.pairs.solve(index, before, team, show, checkpoint)
         result = solved.result
