@@ -88,7 +88,7 @@ class _Composition:
             pair.states, pair.flow[None] if straight else pair.velocity, pair.source, self.shown.mask
         )
         velocity = pair.velocity if not straight and self.count * steps <= MOST_SEGMENTS else None
-        times = [] if self.carried else np.arange(STEPS + 1) * self.count / STEPS - index
+        times = np.empty(0) if self.carried else np.arange(STEPS + 1) * self.count / STEPS - index
         states = [pair.states[round(time * steps)].copy() for time in times if 0 < time <= 1]
         first, last = [None, None] if pair.colour is None else pair.colour
         ends = [(pair.states[0].copy(), first)] * (index == 0) + [(pair.target, last)] * (index == self.count - 1)
