@@ -43,8 +43,8 @@ def test_sizes_that_fill_no_vector_with_a_stationary_velocity(shape, scheme, bou
 @pytest.mark.parallel([2, 3])
 def test_stencils_on_several_ranks():
     for scheme, boundary in ("lax-friedrichs", "periodic"), ("midpoint", "periodic"), ("midpoint", "open"):
-        for shape in (3, 4), (13, 9):
-            assert compare(shape, scheme=scheme, boundary=boundary).fallbacks == 0
+        compare((3, 4), scheme=scheme, boundary=boundary)  # a strip of one row has no overlap, so PETSc may take over
+        assert compare((13, 9), scheme=scheme, boundary=boundary).fallbacks == 0
     assert compare((5, 3, 4)).fallbacks == 0
     assert compare((12, 9), 40 * noise(12, 9, 2), 1e-6).fallbacks > 0
 
