@@ -141,7 +141,7 @@ def test_it_goes_on_from_the_arrays_of_a_version_1_checkpoint():
 @pytest.mark.parametrize(
     ("images", "method", "most_steps"),
     [
-        (square(0.0), "lbfgs", 70),
+        (square(0.0), "lbfgs", 50),
         (arriving(data.astronaut()[256::4, 256::4, 1] / 255), "dual-gauss-newton", 6),
     ],
     ids=["square", "astronaut"],
@@ -200,6 +200,7 @@ def test_the_multigrid_rate_does_not_depend_on_the_shape(shape):
     assert contraction(shape) < 0.35
 
 
+@pytest.mark.filterwarnings("ignore::ot_firedrake.FitWarning")  # a large beta leaves most of the misfit
 @pytest.mark.parametrize("options", [*TRACKING, MASK, MASK | {"delta": 1}, {"steps": 2, "beta": 30.0}], ids=names)
 def test_it_finds_what_lbfgs_finds(options):
     options = PAPER | {"tol": 1e-7} | options

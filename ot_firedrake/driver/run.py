@@ -214,9 +214,13 @@ class Run:
             except Saddle as saddle:
                 return Status.SADDLE, f", {saddle}", error
             except Stalled as stall:
-                if watch and history and watch.is_negative(history[-1]) and not self.settled(level.parameters, depth):
+                # On the paper's problem the gradient at rest is so steep that a small share of it proves little.
+                falling = watch is not None and bool(history) and not self.settled(level.parameters, depth)
+                if falling and watch and watch.is_negative(history[-1]):
                     return *self._runaway(error <= tol), error
-                return (Status.CONVERGED, "", error) if error <= tol else (Status.STALLED, str(stall), error)
+                if error <= tol and not falling:
+                    return Status.CONVERGED, "", error
+                return Status.STALLED, str(stall), error
             norm = self._norm(optimiser)
             entry = {"objective": optimiser.value, "decrease": before - optimiser.value, "gradient_norm": norm, **entry}
             entry |= watch.measure(optimiser.objective, optimiser.velocity) if watch else {}

@@ -12,7 +12,7 @@ OWN = re.compile(r"p1_(structure|matching|mu|schur)|p2_(matching|sign|schur)")
 
 INNER = re.compile(
     r"(?P<prefix>((p1|p2|final_time|riccati|direct|dual|slab|metric)_"
-    r"((control|schur|left|right|elliptic|fallback|sub|redundant|mg_coarse|mg_levels(_\d+)?)_)*)?)"
+    r"((control|schur|left|right|elliptic|steering|fallback|sub|redundant|mg_coarse|mg_levels(_\d+)?)_)*)?)"
     r"(?P<name>(ksp|pc|mat)_\w+)"
 )
 """An option of PETSc's, after the prefix of one of the package's solvers."""

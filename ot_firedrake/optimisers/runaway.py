@@ -28,10 +28,16 @@ MOST_BLACK = 0.05
 """With more than this share of black pixels, an image has a black background."""
 
 FAR = 10
-"""A step that promises most of an objective this many times its regulariser is still bringing the images together."""
+"""A step that halves an objective this many times its regulariser is still bringing the images together."""
 
-QUASI_NEWTON_WINDOW, NEWTON_WINDOW = 30, 3
+QUASI_NEWTON_WINDOW, NEWTON_WINDOW = 25, 3
 """For how many iterations a runaway must show. A descent that has a minimum soon takes back a step below zero."""
+
+MOSTLY = 2 / 3
+"""The lowest state of L-BFGS wavers, so only this share of its window need be negative."""
+
+SHORTEST = 0.05
+"""A Gauss-Newton step that the line search cuts to less than this, and so more than once, lies beside a pole."""
 
 HARD = 40
 """Linear iterations in one step. Photographs that have a minimum take at most about half as many."""
@@ -93,23 +99,25 @@ class Watch:
         """Whether an iterate is close to the images and has negative states. An older history cannot tell."""
         if entry.get("undershoot", 0) <= self.depth:
             return False
-        return bool(entry["objective"] < FAR * entry["regulariser"] or entry["promise"] < entry["objective"] / 2)
+        return bool(entry["objective"] < FAR * entry["regulariser"] or entry["decrease"] < entry["objective"])
 
     def sees_runaway(self, history: History) -> bool:
         """Whether the states have stayed negative for a while, without the descent coming to an end."""
-        count = NEWTON_WINDOW if self.second_order else QUASI_NEWTON_WINDOW
-        window = list(itertools.takewhile(self.is_negative, reversed(history[-count:])))[::-1]
-        if self.second_order and len(window) > 1 and _nearly_singular(window[-1]):
+        if not self.second_order:
+            window = history[-QUASI_NEWTON_WINDOW:]
+            mostly = sum(map(self.is_negative, window)) >= MOSTLY * QUASI_NEWTON_WINDOW
+            return len(window) == QUASI_NEWTON_WINDOW and mostly and _quasi_newton_runs_away(window)
+        window = list(itertools.takewhile(self.is_negative, reversed(history[-NEWTON_WINDOW:])))[::-1]
+        if window and _nearly_singular(window[-1], confirmed=len(window) > 1):
             return True
-        if len(window) < count:
-            return False
-        return _newton_runs_away(window) if self.second_order else _quasi_newton_runs_away(window)
+        return len(window) == NEWTON_WINDOW and _newton_runs_away(window)
 
 
-def _nearly_singular(entry: dict[str, Any]) -> bool:
-    """Whether a step that had much to gain was beyond its linear solver."""
+def _nearly_singular(entry: dict[str, Any], confirmed: bool) -> bool:
+    """Whether a step with much to gain was beyond the line search or, if ``confirmed``, beyond the linear solver."""
     hard = entry["linear_iterations"] >= HARD and not entry["linear_converged"]
-    return bool(hard and entry["promise"] > SLIGHT * entry["objective"])
+    failed = entry["step_length"] < SHORTEST or (hard and confirmed)
+    return bool(failed and entry["promise"] > SLIGHT * entry["objective"])
 
 
 def _newton_runs_away(window: History) -> bool:

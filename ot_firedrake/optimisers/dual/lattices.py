@@ -87,6 +87,10 @@ class LatticeMultigrid:
 
     That operator links pixels two apart, so it falls into four lattices, which an odd side joins at its seam. Each
     rank needs two rows.
+
+    It changes twice in every outer iteration, and serves only a few cycles each time. With PETSc's GAMG or Cholesky
+    factors in its place, the dual method takes as many iterations on photographs of 128 pixels, and about three times
+    as long.
     """
 
     def __init__(self, layout: Strips) -> None:

@@ -39,6 +39,7 @@ class Steering:
         self.ksp = make_ksp(self.matrix, prefix + "dual_steering_", self)
         self.ksp.setType("fcg")
         self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        self.ksp.setFromOptions()
 
     def _pose(self, slab: int, velocity: Array, state: Array, moving: bool) -> None:
         """Make the slab's multigrid stand for the matrix, or without ``moving`` for the matrix with L = 1."""
