@@ -48,12 +48,13 @@ def main() -> None:
     def solve(**limits: float) -> otf.Result:
         return otf.morph(first, last, axes="zyx", mask=mask, progress=False, **MODEL, **limits)
 
-    solve(size=24)
+    solve(size=24, tol=0.5)
     seconds = []
     for _ in range(options.rounds):
-        started = time.perf_counter()
+        started, busy = time.perf_counter(), time.process_time()
         result = solve()
         seconds.append(time.perf_counter() - started)
+        print(f"{seconds[-1]:.0f} s, of which {time.process_time() - busy:.0f} s on the processor", file=sys.stderr)
     states = result.states * (last.sum() / result.target[mask].sum())  # in the unit of the files
     before, after = (np.linalg.norm((state - last)[mask]) / np.linalg.norm(last) for state in (first, states[-1]))
     ours = [

@@ -106,7 +106,7 @@ def settling_for(parameters: Parameters, depth: int) -> Settling:
     if _smooth_morph(parameters):
         return Settling(2, 0.02 if depth else 0.05)
     if parameters.remapped and parameters.regulariser == "kinetic":
-        return Settling(3, 0.0 if depth else 0.02)  # coarse levels decide between motion and growth
+        return Settling(3, 0.0 if depth else 0.05)  # coarse levels decide between motion and growth
     return Settling(1, 0.0)
 
 
