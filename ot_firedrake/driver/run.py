@@ -90,10 +90,14 @@ class Ending:
 
 
 class Settling(NamedTuple):
-    """How many iterations' gains are averaged, and what share of the objective at rest is added to their yardstick."""
+    """The mean gain of some iterations must be under a share of the objective, to which a floor is added.
 
-    iterations: int
-    floor: float
+    The floor is a share of the objective at rest.
+    """
+
+    iterations: int = 1
+    share: float = SETTLED
+    floor: float = 0.0
 
 
 def _smooth_morph(parameters: Parameters) -> bool:
@@ -101,13 +105,16 @@ def _smooth_morph(parameters: Parameters) -> bool:
 
 
 def settling_for(parameters: Parameters, depth: int) -> Settling:
-    """The remap's gains vary from step to step. A morph also has next to nothing left to gain once it has arrived, and
-    would go on to trade its steady speed for steps of whole pixels, which smear less."""
+    """The remap's gains vary from step to step, so more than one is looked at.
+
+    A morph that has arrived would go on to trade its steady speed for steps of whole pixels, which smear less. A
+    tracer's coarse levels decide between motion and growth, and its finest would go on to fit the noise.
+    """
     if _smooth_morph(parameters):
-        return Settling(2, 0.02 if depth else 0.05)
+        return Settling(2, floor=0.02 if depth else 0.05)
     if parameters.remapped and parameters.regulariser == "kinetic":
-        return Settling(3, 0.0 if depth else 0.05)  # coarse levels decide between motion and growth
-    return Settling(1, 0.0)
+        return Settling(3, share=SETTLED if depth else 0.01)
+    return Settling()
 
 
 def _blank_end(level: Level) -> bool:
@@ -256,7 +263,7 @@ class Run:
         if len(latest) < settling.iterations:
             return False
         gain = np.mean([max(entry["decrease"], entry.get("promise", 0)) for entry in latest])
-        return bool(gain <= SETTLED * (abs(latest[-1]["objective"]) + settling.floor * self.at_rest))
+        return bool(gain <= settling.share * (abs(latest[-1]["objective"]) + settling.floor * self.at_rest))
 
     def require_progress(self) -> None:
         """Raise `Stalled` if the latest iterations have changed nothing.

@@ -18,6 +18,9 @@ WEIGHTS = {"h1": 0.03, "l2": 1.0, "kinetic": 0.01}
 BUDGET = 0.0035
 """The share of the misfit at rest that the roughness which a pair needs may cost."""
 
+SOFTEST = 0.01
+"""The least beta over the variance of the brightness, unless mass has to part. Less wrinkles the frames between."""
+
 TEARING = 10
 """The roughness of a velocity that parts the mass, over the variance of the moves. It is 10 to 30 for two blobs."""
 
@@ -45,7 +48,7 @@ def sharp_continuity(
     if chosen.regulariser == "kinetic":
         defaults["beta"] = _kinetic_weight(chosen, frames[:: len(frames) - 1], mask, geometry)
     elif chosen.regulariser == "h1" and chosen.remapped:
-        defaults["beta"] = _h1_weight(chosen, frames, mask, geometry) or defaults["beta"]
+        defaults["beta"] = _h1_weight(chosen, frames, mask, spread, geometry) or defaults["beta"]
     if not (chosen.remapped and chosen.boundary == "open"):
         return defaults
     if pan := find_pan(frames[0], frames[-1], mask):
@@ -57,26 +60,30 @@ def sharp_continuity(
     return defaults
 
 
-def _h1_weight(chosen: Parameters, frames: Array, mask: Array, geometry: Geometry) -> float:
+def _h1_weight(chosen: Parameters, frames: Array, mask: Array, spread: float, geometry: Geometry) -> float:
     """As stiff as the frames allow. A softer velocity raises ridges along outlines, to undo their smearing."""
-    misfit = roughness = 0.0
+    misfit, roughness = 0.0, np.zeros(2)
     for index in range(0, len(frames) - 1, math.ceil((len(frames) - 1) / MOST_PAIRS)):
         first, last = frames[index : index + 2]
         if (ratios := mass_ratios(frames[index : index + 2], mask)) is not None:
             last = last / ratios[-1]
         misfit += np.vdot((last - first) ** 2, mask) * geometry.pixel_volume
         roughness += _roughness(travelling(first, mask), travelling(last, mask), geometry, chosen.drag)
-    return float(BUDGET * misfit / roughness) if roughness else 0.0
+    if not roughness.any():
+        return 0.0
+    budget, travel_only = BUDGET * misfit, roughness[1]
+    softest = min(SOFTEST * spread**2, budget / travel_only if travel_only else math.inf)
+    return float(max(budget / roughness.sum(), softest))
 
 
-def _roughness(first: Array, last: Array, geometry: Geometry, drag: float) -> float:
-    """An estimate of the h1 cost, at beta = 2, of a velocity that takes one density to another."""
+def _roughness(first: Array, last: Array, geometry: Geometry, drag: float) -> Array:
+    """Estimates of the h1 cost, at beta = 2, of taking one density to another: by compression, and by travel."""
     moves = travel(first, last, geometry)
     moved = blurred(_shifted(first, moves.shift / geometry.widths), np.full(first.ndim, NUMERICAL_BLUR))
     compression, after_shift = (_compression(image, last) * geometry.pixel_volume for image in (first, moved))
     if after_shift < compression:  # outlines that a shift has nearly matched need only be nudged, not faded in
         compression = after_shift * (after_shift / compression) ** NUDGING
-    return compression + TEARING * moves.variance + drag * moves.square
+    return np.array([compression, TEARING * moves.variance + drag * moves.square])
 
 
 def _shifted(image: Array, shift: Array) -> Array:
