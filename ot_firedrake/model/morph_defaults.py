@@ -110,6 +110,6 @@ def _kinetic_weight(chosen: Parameters, ends: Array, mask: Array, geometry: Geom
     slopes = (np.gradient(smooth, width, axis=-1 - axis) for axis, width in enumerate(geometry.widths))
     steepness = sum(np.vdot(slope * mask, slope) for slope in slopes) / np.vdot(seen, smooth)
     feature = 1 / max(steepness, 1)  # none is longer than the image
-    growth = 2 * (chosen.source / geometry.length) ** 2  # twice, as mass is also missed where a cloud is faint
+    growth = 3 * (chosen.source / geometry.length) ** 2  # thrice, as mass is also missed where a cloud is faint
     square = max(feature, travel(seen[0], seen[1], geometry).square, growth)
     return float(SHORTFALL * typical(seen) / square)
