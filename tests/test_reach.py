@@ -1,5 +1,7 @@
 """Motion that the default ``flow`` must find: far, fine, thin, fast, hidden, or seen only in colour."""
 
+import warnings
+
 import numpy as np
 import pytest
 from cases import texture
@@ -69,13 +71,13 @@ def test_heavy_noise_does_not_draw_a_small_motion_towards_half_a_pixel():
     assert error(otf.flow(*pair).flow, (0.2, 0)).mean() < 0.2
 
 
-@pytest.mark.filterwarnings("ignore:the flow does not explain")  # the fit is judged in grey
 def test_motion_that_shows_only_in_colour():
     red = texture((48, 54)) - 0.5
     scene = 0.5 + np.dstack([red, -0.2125 / 0.7154 * red, 0 * red]) + 0.05 * (texture((48, 54), 5)[..., None] - 0.5)
     first, last = scene[:, 2:].copy(), scene[:, :-2].copy()
     last += 0.05 * (texture((48, 52), 6)[..., None] - texture((48, 54), 5)[:, :-2, None])  # the grey is unrelated
-    assert np.median(error(otf.flow(first, last).flow, (2, 0))) < 0.1
+    with warnings.catch_warnings(action="ignore", category=otf.FitWarning):  # the fit is judged in grey
+        assert np.median(error(otf.flow(first, last).flow, (2, 0))) < 0.1
 
 
 def test_full_size_gives_the_flow_in_the_inputs_pixels():
