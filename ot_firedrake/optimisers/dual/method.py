@@ -112,6 +112,7 @@ class DualGaussNewton(Optimiser):
         wanted = segments.weights * elliptic.compliance / regulariser  # 1, except under a mask
         self.changes = objective.conserve(wanted * (segments.targets - objective.anchors))
         np.multiply(self.velocity, -share, out=self.step)
+        segments.at_rest = not moving
         if moving:  # the two terms cancel at the minimum, so this sweep must be exact
             self.changes += self._respond(share * objective.potential, self.step, add=True)
         correction = np.zeros_like(objective.potential)

@@ -36,6 +36,8 @@ class Segments:
         What the states after those slabs should be, and each pixel's weight in their misfit, (K, n).
     full_weights
         The weight of a pixel that is not masked, (K,).
+    at_rest
+        Whether the velocity is zero, so that no slab needs a solve.
     """
 
     def __init__(self, step: LaxFriedrichsStep, costs: Costs, states: Array) -> None:
@@ -49,6 +51,7 @@ class Segments:
         rows, self._columns = map(_parities, self.layout.shape)
         self._rows = rows[self.layout.rows]
         self._lattice_size = np.outer(rows.sum(axis=0), self._columns.sum(axis=0))
+        self.at_rest = False
         self._work = np.zeros((3, states.shape[1]))
 
     def end_states(self) -> Array:
@@ -95,6 +98,8 @@ class Segments:
                 segment = self.ends.index(slab)
                 multiplier = multipliers[segment]
                 np.negative(step.defect("transpose", load, multiplier), out=loads[segment])
+            elif self.at_rest:
+                multiplier = load.copy()
             else:
                 multiplier = solved
                 step.solve("transpose", load, multiplier)
@@ -106,7 +111,7 @@ class Segments:
         """What the linearised steps leave over, if the velocity changes by a direction and the end states as given."""
         step = self.step
         defects = np.empty_like(changes)
-        before = self._work[2]  # always zero
+        before = zeros = self._work[2]
         for slab in range(self.level.steps):
             step.select(slab, velocity[slab])
             step.linearise(self.states[slab + 1], direction[slab])
@@ -114,6 +119,8 @@ class Segments:
                 segment = self.ends.index(slab)
                 after = changes[segment]
                 defects[segment] = step.defect("tangent", before, after)
+            elif self.at_rest:
+                after = step.defect("tangent", before, zeros)
             else:
                 after = self._work[slab % 2]
                 step.solve("tangent", before, after)
