@@ -23,7 +23,6 @@ DELTAS, PICTURED_DELTA, PICTURED_STEP = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1), 1e-3, 5
 SOLVERS: dict[str, tuple[str, dict[str, Any]]] = {
     "CGS, P1 as printed": ("p1", CGS | PRINTED["p1"]),
     "CGS, P1": ("p1", CGS),
-    "GMRES, P2 as printed": ("p2", PRINTED["p2"]),
     "GMRES, P2": ("p2", {}),
 }
 

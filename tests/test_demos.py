@@ -72,7 +72,8 @@ def test_optical_flow_reaches_the_minimum(from_folder, load, quick, tmp_path):
     for name in "CGS, P1", "GMRES, P2":
         assert outcomes[name].ending == "converged"
         assert outcomes[name].result.objective == pytest.approx(best.objective, rel=1e-3)
-    assert outcomes["GMRES, P2"].mean < outcomes["GMRES, P2 as printed"].mean
+    printed = outcomes["CGS, P1 as printed"]
+    assert printed.ending != "converged" or printed.mean > 2 * outcomes["CGS, P1"].mean
     assert (tmp_path / "out" / "optical_flow.png").exists()
 
 

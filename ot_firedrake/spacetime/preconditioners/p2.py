@@ -24,10 +24,9 @@ class FullMatching(Approximation):
     def allocate(self) -> None:
         system, prefix = self.system, self.owner.full_prefix
         everywhere = system.discretisation.cost_depends_on_state
-        self.observed = [slab for slab in range(system.steps) if everywhere or system.level.misfit_weight(slab)]
-        self.left = list(system.objective.solvers)
-        for slab in self.observed:
-            self.left[slab] = BlockSolver(prefix + "left_", iterative=True)
+        slabs = [slab for slab in range(system.steps) if everywhere or system.level.misfit_weight(slab)]
+        self.observed = {slab: BlockSolver(prefix + "left_", iterative=True) for slab in slabs}
+        self.left = [self.observed.get(slab, solver) for slab, solver in enumerate(system.objective.solvers)]
         self.right = [self.owner.elliptic_solver("right_") for _ in range(system.steps)]
         self.owner.inner |= {"Left factor": self.left[-1], "Right factor": self.right[0]}
 
@@ -37,8 +36,8 @@ class FullMatching(Approximation):
 
     def refresh(self) -> None:
         system = self.system
-        for slab in self.observed:
-            self.left[slab].update(algebra.plus_diagonal(system.diagonals[slab], system.state_hessian[slab]))
+        for slab, left in self.observed.items():
+            left.update(algebra.plus_diagonal(system.diagonals[slab], system.state_hessian[slab]))
         for slab, solver in enumerate(self.right):
             solver.update_terms(system.diagonals[slab], system.controls[slab], self.regulariser(slab), 1.0)
 
