@@ -67,3 +67,8 @@ def test_steps_that_lead_nowhere_end_long_before_the_limit(undamped):
 def test_the_default_preconditioner_suits_the_scheme(scheme, expected):
     problem = otf.TransportProblem(wave(0), wave(0.03), preset="paper", scheme=scheme)
     assert otf.TransportSolver(problem, method="gauss-newton").settings.preconditioner == expected
+
+
+def test_the_loose_tolerance_of_h1_shows_no_saddle():
+    first = texture((28, 32), sigma=3)
+    assert otf.morph(first, np.roll(first, 1, axis=1), method="gauss-newton").report["status"] == "converged"

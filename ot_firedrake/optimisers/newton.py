@@ -96,6 +96,9 @@ class Newton(AllAtOnce):
         self.inexact = self.ksp.getType() != "preonly" and "ksp_rtol" not in options and "ksp_atol" not in options
         self.region = TrustRegion.at_rest(objective.level)
         self.steady = math.inf
+        # Only there does it pay to gather mass. Elsewhere a loose tolerance is met while the steps are still growing.
+        parameters = objective.level.parameters
+        self.has_saddles = parameters.model == "continuity" and parameters.regulariser == "l2"
 
     def linearise(self, second_order: bool) -> None:
         """Set the matrix and ``load`` for the iterate."""
@@ -134,7 +137,7 @@ class Newton(AllAtOnce):
         region = self.region
         before, damping = self.value, region.damping
         promise = -slope / 2 * (1 + damping)  # of a whole step, were it not held back
-        if self.stationary and promise > self.steady:
+        if self.has_saddles and self.stationary and promise > self.steady:
             raise Saddle(SADDLE)
         length = self.search(self.step[1], slope, wolfe=False)
         self.multipliers += length * self.step[2]
