@@ -97,7 +97,9 @@ class Countdown:
         pace = sum(paces) / len(paces)
         if spent > pace:  # the current task is overdue, which says something of those after it
             pace = (sum(paces) + spent) / (len(paces) + 1)
-        seconds = max(1, round(self._left * pace - min(spent, pace)))
+        seconds = math.ceil(self._left * pace - min(spent, pace))
+        if not seconds:  # the last one is overdue
+            return ""
         if seconds < 100:
             return f", about {seconds} s left"
         hours, minutes = divmod(round(seconds / 60), 60)
