@@ -1,6 +1,7 @@
 """The files of a sequence's maps and pathlines."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,9 @@ from ot_firedrake.motion.pathlines import Traced, visits
 from ot_firedrake.result import Result, scene_of
 
 
-def write_maps(folder: Path, total: Result, maps: Mapping[str, Array], lines: Traced, pictures: bool) -> None:
+def write_maps(
+    folder: Path, total: Result, maps: Mapping[str, Array], lines: Traced, mask: Array | None, pictures: bool
+) -> None:
     """Write NIfTI and VTK files in the inputs' world coordinates, the arrays themselves, and the sheet."""
     shape, dimension = total.target.shape, total.target.ndim
     affine = np.diag([*total.spacing, *[1.0] * (4 - dimension)]) if total.affine is None else total.affine
@@ -35,7 +38,10 @@ def write_maps(folder: Path, total: Result, maps: Mapping[str, Array], lines: Tr
     if pictures:
         from ot_firedrake.pictures.maps import draw_maps
 
-        writers["maps.png"] = lambda path: draw_maps(scene_of(total), maps, lines).savefig(path, dpi="figure")
+        scene = scene_of(total)
+        if mask is not None:  # the frames hold made-up values there, which would pass for a glow
+            scene = replace(scene, states=scene.states[[0, -1]] * (mask > 0), target=scene.target * (mask > 0))
+        writers["maps.png"] = lambda path: draw_maps(scene, maps, lines).savefig(path, dpi="figure")
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for name, write in writers.items():

@@ -132,7 +132,9 @@ def write(folder: TrackFolder, pairs: Pairs, seeds: int | Array, files: Mapping[
         fields.arrays["source"] = len(pairs) * maps["source"][None]
     result = Result(report=report, **fields.arrays)
     save_total = partial(result.save, folder.total, overwrite=True, **files)
-    save_maps = partial(write_maps, folder.maps, result, maps, part.pathlines.lines(), files.get("pictures", True))
+    save_maps = partial(
+        write_maps, folder.maps, result, maps, part.pathlines.lines(), pairs.shown.mask, files.get("pictures", True)
+    )
     share_out([save_total, save_maps], comm)
     return result
 
