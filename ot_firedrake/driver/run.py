@@ -90,13 +90,12 @@ class Ending:
 
 
 class Settling(NamedTuple):
-    """The mean gain of some iterations must be under a share of the objective, to which a floor is added.
+    """The mean gain of some iterations must be under `SETTLED` times the objective, to which a floor is added.
 
     The floor is a share of the objective at rest.
     """
 
     iterations: int = 1
-    share: float = SETTLED
     floor: float = 0.0
 
 
@@ -107,13 +106,12 @@ def _smooth_morph(parameters: Parameters) -> bool:
 def settling_for(parameters: Parameters, depth: int) -> Settling:
     """The remap's gains vary from step to step, so more than one is looked at.
 
-    A morph that has arrived would go on to trade its steady speed for steps of whole pixels, which smear less. A
-    tracer's coarse levels decide between motion and growth, and its finest would go on to fit the noise.
+    A morph that has arrived would go on to trade its steady speed for steps of whole pixels, which smear less.
     """
     if _smooth_morph(parameters):
         return Settling(2, floor=0.02 if depth else 0.05)
     if parameters.remapped and parameters.regulariser == "kinetic":
-        return Settling(3, share=SETTLED if depth else 0.01)
+        return Settling(3)
     return Settling()
 
 
@@ -263,7 +261,7 @@ class Run:
         if len(latest) < settling.iterations:
             return False
         gain = np.mean([max(entry["decrease"], entry.get("promise", 0)) for entry in latest])
-        return bool(gain <= settling.share * (abs(latest[-1]["objective"]) + settling.floor * self.at_rest))
+        return bool(gain <= SETTLED * (abs(latest[-1]["objective"]) + settling.floor * self.at_rest))
 
     def require_progress(self) -> None:
         """Raise `Stalled` if the latest iterations have changed nothing.
