@@ -72,7 +72,8 @@ def test_small_levels_take_the_same_steps_on_two_ranks():
     shared, alone = otf.flow(*turned()), otf.flow(*turned(), comm=MPI.COMM_SELF)
     steps = [[entry["objective"] for entry in result.report["coarse_iterations"]] for result in (shared, alone)]
     assert steps[0] == steps[1]
-    assert np.sum(np.diff(steps[0]) > 0) == 1  # where the affine start takes over
+    gains = [entry["decrease"] for entry in shared.report["coarse_iterations"]]
+    assert np.sum(~np.isclose(-np.diff(steps[0]), gains[1:], atol=0)) == 1  # where the affine start takes over
     result = otf.TransportSolver(otf.TransportProblem(*turned())).solve(callback=seen.append)
     assert seen == result.report["coarse_iterations"] + result.iterations
 
