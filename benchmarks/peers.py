@@ -107,6 +107,7 @@ def plot(records: list[dict], path: Path) -> None:
             best = list(itertools.accumulate((value for _, value in history), min))
             axes.loglog([seconds for seconds, _ in history], best, ".-" if len(best) < 30 else "-", label=label)
         axes.set(title=f"{record['case']}, {size} pixels", xlabel="seconds")
+        axes.tick_params(which="minor", labelbottom=False)
     figure.axes[0].set_ylabel("lowest objective so far")
     figure.axes[0].legend(fontsize=8)
     figure.savefig(path, dpi=90)
