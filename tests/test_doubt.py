@@ -68,7 +68,7 @@ def test_a_flow_that_is_right_is_not_doubted(images):
             {"preset": "paper", "beta": 1e3, "size": 32, "tol": 0.01},
             "of the misfit.*smaller beta",
         ),
-        (blob(48, 30), blob(64, 30), {}, "leave through the edge"),
+        (blob(48, 30), blob(64, 30), {"mass_correction": True}, "leave through the edge"),
         (blob(10, 10), blob(54, 54), {"scheme": "midpoint", "boundary": "open", "size": 32}, "lost through the edge"),
         (blob(30, 30), 3 * blob(30, 30), {"mass_correction": False, "beta": 1.0}, "3 times the mass"),
     ],
