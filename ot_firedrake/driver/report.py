@@ -58,6 +58,8 @@ def announce(
         advice = "a larger beta makes it smoother"
         if report["parameters"].get("straight"):
             advice = "that is right where something gets hidden, and stationary gives a map that does not tear"
+        elif report["parameters"].get("regulariser") == "kinetic":
+            advice = "the kinetic cost does not smooth the velocity, as regulariser h1 does"
         report["notes"].append(f"the flow folds on {100 * folds:.2g}% of the pixels; {advice}")
         found.append((report["notes"][-1], FoldWarning))
     report["warnings"] = [*(text for text, _ in found), *raised]
