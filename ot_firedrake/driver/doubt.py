@@ -14,6 +14,7 @@ from ot_firedrake.model.exposure import View, overlap
 from ot_firedrake.model.filters import blurred, to_level
 from ot_firedrake.model.geometry import Array
 from ot_firedrake.model.level import Level
+from ot_firedrake.model.pixels import outermost
 
 # Right flows correlate by 0.83 (particle images) to 1. Most of those between unrelated images reach 0.2 to 0.75.
 _CORRELATED = 0.8
@@ -43,9 +44,7 @@ def doubts(level: Level, frames: Frames, moved: Array, flow: Array) -> list[str]
     flow
         The displacement, in those pixels.
     """
-    parameters = level.parameters
-    further_terms = level.step_form or parameters.diffusion or parameters.source
-    if parameters.model == "advection" and not further_terms:
+    if level.parameters.model == "advection" and not level.has_further_terms:
         doubt = _blank_end(level, has_mass=False) or _unmatched(level, flow)
     else:
         doubt = _blank_end(level, has_mass=True) or _lost_mass(level, frames, moved)
@@ -156,7 +155,7 @@ def _cut_mass(level: Level, frames: Frames) -> str | None:
 
 def _edge_height(image: Array) -> float:
     """The greatest value on the edge, as a share of the image's."""
-    return max(image.take([0, -1], axis).max() for axis in range(image.ndim)) / image.max()
+    return outermost(image).max() / image.max()
 
 
 def _misfit_left(level: Level, frames: Frames, moved: Array) -> str | None:

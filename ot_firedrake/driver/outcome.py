@@ -35,8 +35,7 @@ def discrete_states(posed: Posed, objective: Objective, control: Array) -> Array
     level, first = objective.level, posed.shown.grey[0]
     parameters, layout = level.parameters, objective.layout
     filtered = bool(parameters.smoothing or parameters.detail)
-    further_terms = level.step_form or parameters.diffusion or parameters.source
-    if parameters.composed or (filtered and parameters.scheme != "characteristics" and not further_terms):
+    if parameters.composed or (filtered and parameters.scheme != "characteristics" and not level.has_further_terms):
         return None
     if filtered:  # what enters is unfiltered too
         objective = exact_objective(replace(posed.level, steps=level.steps), layout.comm, None)

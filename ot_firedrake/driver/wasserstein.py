@@ -156,7 +156,7 @@ class _History:
     def record(self, entry: dict[str, Any]) -> None:
         seconds = time.perf_counter() - self._started
         self._entries.append(entry | {"seconds": seconds})
-        text = f"{seconds:.1f} s, {' x '.join(map(str, entry['shape']))}, iteration {entry['iteration']}: "
+        text = f"{seconds:.1f} s, {sides(entry['shape'])}, iteration {entry['iteration']}: "
         if "distance" in entry:
             text += f"distance {entry['distance']:.5g}, gap {entry['gap']:.1e}, "
         self._display.say(f"{text}{entry['misplaced']:.2%} of the mass misplaced")

@@ -90,17 +90,6 @@ def as_numbers(source: object, name: str) -> np.ndarray:
     return array
 
 
-def require_finite(pixels: np.ndarray, name: str) -> None:
-    """Refuse NaN and infinity, saying where the first one is."""
-    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
-        bad = ~np.isfinite(pixels)
-        row, column = np.unravel_index(bad.argmax(), bad.shape)[:2]
-        raise InputError(
-            f"{name} holds NaN or infinite values ({bad.sum()}, the first at row {row}, column {column}); "
-            "replace them with finite numbers"
-        )
-
-
 def sides(shape: tuple[int, ...]) -> str:
     """A shape as messages give it."""
     return " x ".join(map(str, shape))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ot_firedrake.model.level import Array, Level
 from ot_firedrake.model.parameters import Parameters
+from ot_firedrake.model.pixels import shifted
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,4 @@ def free_directions(level: Level) -> Array:
 
 def _shifted(flags: Array, axis: int, step: int) -> Array:
     """Flags moved by one pixel along an axis, with False entering."""
-    moved = np.roll(flags, step, axis)
-    np.moveaxis(moved, axis, 0)[0 if step > 0 else -1] = False
-    return moved
+    return shifted(flags, [step * (each == axis) for each in range(flags.ndim)])

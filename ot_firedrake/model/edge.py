@@ -8,6 +8,7 @@ import numpy as np
 from ot_firedrake.model.densities import travel, travelling, typical
 from ot_firedrake.model.filters import blurred, to_level
 from ot_firedrake.model.geometry import Array, Geometry
+from ot_firedrake.model.pixels import outermost
 
 DARK = 0.25
 """An edge is dark where it has less than this share of the typical density."""
@@ -58,7 +59,7 @@ def self_contained(first: Array, last: Array, geometry: Geometry) -> bool:
 
 def _rim(frame: Array) -> Array:
     """The outermost pixels, over the typical density."""
-    return abs(np.concatenate([frame.take([0, -1], axis).ravel() for axis in range(frame.ndim)])) / typical(frame)
+    return abs(outermost(frame)) / typical(frame)
 
 
 def find_pan(first: Array, last: Array, mask: Array) -> Pan | None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ot_firedrake.model.bulk import sparse_grid
 from ot_firedrake.model.geometry import Array
+from ot_firedrake.model.pixels import Window, shared_windows
 
 _BLOCKS = 4000  # in a thumbnail: enough for statistics, and few enough to cost nothing
 _NEGLIGIBLE = 0.02  # of the contrast. A smaller change of brightness is lost in a camera's noise
@@ -21,8 +22,6 @@ _ROUNDING = 1e-4  # of the contrast. A correction that explains less has explain
 _LEAST_OVERLAP = 0.6  # of what the longest shift along one axis leaves. On less, a chance likeness can win
 CLIPPED = 0.005
 """If this share of the pixels have exactly the extreme value, the sensor or the file has cut them off."""
-
-Window = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
@@ -115,12 +114,7 @@ def overlap(reference: View, view: View, reach: float = 0.5) -> tuple[Window, Wi
     merit = correlation - 0.03 * baseline + 0.05 * count / count.max()
     best = np.unravel_index(np.argmax(np.where(allowed, merit, -np.inf)), padded)
     steps = [int(shift.ravel()[place]) for shift, place in zip(shifts, best, strict=True)]
-    here, there = (
-        tuple(
-            slice(max(0, sign * step), length + min(0, sign * step)) for step, length in zip(steps, shape, strict=True)
-        )
-        for sign in (-1, 1)
-    )
+    here, there = shared_windows(steps, shape)
     return here, there, float(correlation[best])
 
 

@@ -79,6 +79,11 @@ class Level:
         return 0 if self.parameters.single_control else slab
 
     @property
+    def has_further_terms(self) -> bool:
+        """Whether the equation may do more than carry the state along the paths."""
+        return bool(self.step_form or self.parameters.diffusion or self.parameters.source)
+
+    @property
     def channels(self) -> Array:
         """The frames and their chroma, (F, channels, *shape)."""
         grey = self.frames[:, None]

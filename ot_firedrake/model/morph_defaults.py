@@ -10,6 +10,7 @@ from ot_firedrake.model.edge import find_pan, self_contained
 from ot_firedrake.model.filters import blurred
 from ot_firedrake.model.geometry import Array, Geometry
 from ot_firedrake.model.parameters import Parameters
+from ot_firedrake.model.pixels import shifted
 from ot_firedrake.model.preparation import mass_ratios
 
 WEIGHTS = {"h1": 0.03, "l2": 1.0, "kinetic": 0.01}
@@ -79,20 +80,12 @@ def _h1_weight(chosen: Parameters, frames: Array, mask: Array, spread: float, ge
 def _roughness(first: Array, last: Array, geometry: Geometry, drag: float) -> Array:
     """Estimates of the h1 cost, at beta = 2, of taking one density to another: by compression, and by travel."""
     moves = travel(first, last, geometry)
-    moved = blurred(_shifted(first, moves.shift / geometry.widths), np.full(first.ndim, NUMERICAL_BLUR))
+    offsets = [round(pixels) for pixels in (moves.shift / geometry.widths)[::-1]]
+    moved = blurred(shifted(first, offsets), np.full(first.ndim, NUMERICAL_BLUR))
     compression, after_shift = (_compression(image, last) * geometry.pixel_volume for image in (first, moved))
     if after_shift < compression:  # outlines that a shift has nearly matched need only be nudged, not faded in
         compression = after_shift * (after_shift / compression) ** NUDGING
     return np.array([compression, TEARING * moves.variance + drag * moves.square])
-
-
-def _shifted(image: Array, shift: Array) -> Array:
-    """An image moved by the nearest whole pixels along (x, y[, z]), with zeros entering."""
-    offsets = [round(pixels) for pixels in shift[::-1]]
-    result = np.roll(image, offsets, range(image.ndim))
-    for axis, offset in enumerate(offsets):
-        np.moveaxis(result, axis, 0)[slice(offset, None) if offset < 0 else slice(offset)] = 0
-    return result
 
 
 def _compression(first: Array, last: Array) -> float:

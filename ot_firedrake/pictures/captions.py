@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ot_firedrake.io.picture import sides
 from ot_firedrake.motion.kinematics import jacobian_determinant
 from ot_firedrake.pictures.animation import longest_vector, write_gif
 from ot_firedrake.pictures.scene import Scene
@@ -21,7 +22,7 @@ def number(value: float | None) -> str:
 
 
 def size(shape: tuple[int, ...]) -> str:
-    return " x ".join(map(str, shape)) + (" pixels" if len(shape) == 2 else " voxels")
+    return sides(shape) + (" pixels" if len(shape) == 2 else " voxels")
 
 
 def status(report: dict[str, Any]) -> str:

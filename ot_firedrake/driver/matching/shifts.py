@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 
 from ot_firedrake.model.level import Array, Level
+from ot_firedrake.model.pixels import shared_windows
 
 TAPER = 0.1
 """The share of each side over which an image fades out, so that its edges do not match each other."""
@@ -58,10 +59,7 @@ def _unwrapped(shift: list[float], first: Array, last: Array) -> list[float]:
         options.append([move, other] if move and abs(other) < FURTHEST * count else [move])
 
     def error(moves: tuple[float, ...]) -> float:
-        whole = list(zip(map(round, moves), first.shape, strict=True))
-        here, there = (
-            tuple(slice(max(sign * by, 0), count + min(sign * by, 0)) for by, count in whole) for sign in (-1, 1)
-        )
+        here, there = shared_windows([round(move) for move in moves], first.shape)
         return float(np.var(first[here] - last[there]) / (np.var(first[here]) + np.var(last[there]) or 1))
 
     return list(min(itertools.product(*options), key=error))
